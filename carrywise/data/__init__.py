@@ -1,0 +1,1 @@
+"""Markets: reading files, aligning the legs, finding bad bars, and the local store."""

@@ -1,0 +1,194 @@
+"""A market: both legs on one grid of bars, each stamped by its close, and the settlements."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from carrywise.errors import InputError
+from carrywise.units import (
+    DAY,
+    HOUR,
+    YEAR,
+    Flags,
+    Floats,
+    Ints,
+    When,
+    parse_time,
+    show_duration,
+    show_time,
+)
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# Every field with one value a bar.
+BAR_FIELDS = (
+    "time",
+    "spot",
+    "perp",
+    "mark",
+    "mark_high",
+    "stale",
+    "spot_volume",
+    "perp_volume",
+    "spot_taker_buy",
+    "perp_taker_buy",
+)
+LONGEST_USUAL_FUNDING = 8 * HOUR
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Something understood about the data, or wrong with it, in a sentence.
+
+    `warns` marks those that can change a result, which other commands repeat. `start` and
+    `end` bound the bars concerned; None means the whole market.
+    """
+
+    kind: str
+    message: str
+    start: int | None = None
+    end: int | None = None
+    warns: bool = True
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Market:
+    """Spot, perp and funding history. Row `i` is what became known at `time[i]`.
+
+    The grid is regular and its prices are finite. In a stale bar nothing can trade, and the
+    halted leg is valued at the last good basis. Volumes are in coins, NaN where unknown and
+    None where a leg has none at all. Treat the arrays as read-only: slices share them.
+    """
+
+    name: str
+    interval: int
+    time: Ints
+    spot: Floats
+    perp: Floats
+    mark: Floats  # the perp's close where the venue's mark is unknown
+    mark_high: Floats  # the mark's close where its high is unknown
+    stale: Flags
+    settlement_time: Ints  # sorted, snapped to the hour, each within one of the bars
+    settlement_rate: Floats  # a fraction for its own interval
+    spot_volume: Floats | None = None
+    perp_volume: Floats | None = None
+    spot_taker_buy: Floats | None = None
+    perp_taker_buy: Floats | None = None
+    coin: str | None = None
+    venue: str | None = None
+    # (spot, perp) taker fees, set only for a market that was named as venue:COIN.
+    taker_fees: tuple[float, float] | None = None
+    synthetic: bool = False
+    findings: tuple[Finding, ...] = ()
+    origin: Mapping[str, str] = field(default_factory=dict)  # where each series came from
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __repr__(self) -> str:
+        return f"<Market {self.describe()}>"
+
+    def describe(self) -> str:
+        """The market in a line."""
+        label = " (synthetic)" if self.synthetic and "synthetic" not in self.name else ""
+        span = f", {show_time(self.time[0])} to {show_time(self.time[-1])}" if len(self) else ""
+        return f"{self.name}{label}{span}, {len(self):,} bars of {show_duration(self.interval)}"
+
+    @property
+    def dt(self) -> float:
+        """One bar, in years."""
+        return self.interval / YEAR
+
+    @cached_property
+    def basis(self) -> Floats:
+        """(perp - spot) / spot."""
+        return (self.perp - self.spot) / self.spot
+
+    @cached_property
+    def funding(self) -> Floats:
+        """The sum of the rates settled in each bar, one at its close included."""
+        bars = np.searchsorted(self.time, self.settlement_time)
+        return np.bincount(bars, self.settlement_rate, len(self)).astype(np.float64, copy=False)
+
+    @cached_property
+    def settlement_interval(self) -> Ints:
+        """The time that each settlement pays for. A hole in the series is not an interval."""
+        gaps = np.diff(self.settlement_time)
+        if not len(gaps):
+            return np.full(len(self.settlement_time), LONGEST_USUAL_FUNDING, dtype=np.int64)
+        gaps = np.concatenate([gaps[:1], gaps])
+        before = np.concatenate([gaps[:1], gaps[:-1]])
+        return np.minimum(gaps, np.maximum(before, LONGEST_USUAL_FUNDING))
+
+    def mean_funding(self, days: float, at: Ints | None = None) -> Floats:
+        """Funding a year over the `days` up to each bar, or up to each of the times `at`.
+
+        Where the market is younger than that, the mean is over what there is, and is NaN
+        until its first settlement.
+        """
+        at = self.time if at is None else at
+        since = np.maximum(at - round(days * DAY), self.time[0] - self.interval)
+        paid = np.concatenate([[0.0], np.cumsum(self.settlement_rate)])
+        last = np.searchsorted(self.settlement_time, at, side="right")
+        first = np.searchsorted(self.settlement_time, since, side="right")
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(last > 0, (paid[last] - paid[first]) * YEAR / (at - since), np.nan)
+
+    def __getitem__(self, rows: slice) -> "Market":
+        """A run of bars with their settlements, without copying."""
+        if not isinstance(rows, slice) or rows.step not in (None, 1):
+            raise TypeError("Slice a market with a run of rows, such as market[:100].")
+        time = self.time[rows]
+        bounds = [time[0] - self.interval, time[-1]] if len(time) else [0, 0]
+        paid = slice(*np.searchsorted(self.settlement_time, bounds, side="right"))
+        columns = {name: getattr(self, name) for name in BAR_FIELDS}
+        part = replace(
+            self,
+            **{name: column[rows] for name, column in columns.items() if column is not None},
+            settlement_time=self.settlement_time[paid],
+            settlement_rate=self.settlement_rate[paid],
+        )
+        vars(part).update(
+            basis=self.basis[rows],
+            funding=self.funding[rows],
+            settlement_interval=self.settlement_interval[paid],
+        )
+        return part
+
+    def between(self, start: When | None = None, end: When | None = None) -> "Market":
+        """The bars that close from `start` to `end`, both included."""
+        since = self.time[0] if start is None else parse_time(start, "--start")
+        until = self.time[-1] if end is None else parse_time(end, "--end")
+        part = self[self.row(since) : self.row(until + 1)]
+        if not len(part):
+            raise InputError(
+                f"No bar closes between {show_time(since)} and {show_time(until)}. "
+                f"Set --start and --end, in that order, within {self.describe()}."
+            )
+        return part
+
+    def row(self, time: int | np.integer) -> int:
+        """The first row that closes at or after `time`."""
+        return int(np.searchsorted(self.time, time))
+
+    def warnings(self) -> list[str]:
+        """The findings that can change a result on these bars."""
+        return [
+            finding.message
+            for finding in self.findings
+            if finding.warns
+            and (finding.start is None or finding.start <= self.time[-1])
+            and (finding.end is None or finding.end >= self.time[0])
+        ]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The bars as a table, indexed by their close."""
+        import pandas as pd
+
+        columns = {name: getattr(self, name) for name in (*BAR_FIELDS[1:], "basis", "funding")}
+        index = pd.to_datetime(self.time, unit="ms", utc=True).rename("time")
+        return pd.DataFrame({k: v for k, v in columns.items() if v is not None}, index=index)

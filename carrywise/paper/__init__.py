@@ -1,0 +1,1 @@
+"""The paper-trading loop and its journal."""

@@ -1,0 +1,66 @@
+"""Validated, frozen settings, whose errors name the setting and the remedy."""
+
+import codecs
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from carrywise.errors import InputError, suggest
+
+
+class Settings(BaseModel):
+    """Base of every group of settings. A misspelt name is an error, and so is NaN."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, populate_by_name=True, defer_build=True
+    )
+
+    def __init__(self, /, **values: Any) -> None:
+        try:
+            super().__init__(**values)
+        except ValidationError as error:
+            raise InputError(" ".join(map(self._describe, error.errors()))) from None
+
+    def replace(self, **changes: Any) -> Self:
+        """A validated copy with some settings changed."""
+        return type(self)(**{**dict(self), **changes})
+
+    @classmethod
+    def _describe(cls, problem: Mapping[str, Any]) -> str:
+        name = str(problem["loc"][0]) if problem["loc"] else ""
+        owner = cls.__name__.lower()
+        match problem["type"]:
+            case "extra_forbidden":
+                known = [field.alias or key for key, field in cls.model_fields.items()]
+                return f"{owner} has no setting '{name}'. {suggest(name, known)}"
+            case "missing":
+                return f"{owner} needs a value for '{name}'."
+            case "value_error":
+                return str(problem["ctx"]["error"])
+        rule = problem["msg"].replace("Input should", "it must")
+        field = cls.model_fields.get(name)
+        hint = f" {field.description}" if field and field.description else ""
+        return f"{owner} setting {name} is {problem['input']!r}, but {rule}.{hint}"
+
+
+def read_toml(path: str | Path) -> dict[str, Any]:
+    """A TOML file, whichever editor saved it."""
+    try:
+        raw = Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = raw.decode("utf-16" if wide else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", errors="replace")
+    try:
+        return tomllib.loads("\n".join(text.splitlines()))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Write one setting a line, as name = 0.5, "
+            "with a point for decimals and quotes around text."
+        ) from None

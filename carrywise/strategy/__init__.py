@@ -1,0 +1,1 @@
+"""The model, its solvers, calibration, and the strategies."""

@@ -1,0 +1,169 @@
+"""Results as tables of text, laid out once for the terminal, a notebook and the report."""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+from io import StringIO
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from carrywise.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from rich.console import Console
+
+
+@dataclass(frozen=True)
+class Table:
+    """Formatted cells. The first column names the row; an empty header is not shown."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What a result says to a person. All of it is plain text, never markup."""
+
+    title: str
+    verdict: Sequence[str] = ()
+    tables: Sequence[Table] = ()
+    assumptions: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+
+    def print(self, console: "Console") -> None:
+        """Everything but the warnings, which belong on standard error."""
+        from rich import box
+        from rich.table import Table as Grid
+        from rich.text import Text
+
+        console.print(Text(self.title, style="bold"))
+        for table in self.tables:
+            console.print(Text(f"\n{table.title}", style="bold"))
+            grid = Grid(
+                box=box.SIMPLE_HEAD, show_header=bool(table.header), show_edge=False, padding=0
+            )
+            for column, name in enumerate(table.header or [""] * len(table.rows[0])):
+                figures = column > 0 and bool(table.header)
+                grid.add_column(Text(name), justify="right" if figures else "left", overflow="fold")
+            grid.padding = (0, 0, 0, 1)
+            for row in table.rows:
+                grid.add_row(*map(Text, row))
+            console.print(grid)
+            if table.note:
+                console.print(Text(table.note, style="dim"))
+        for heading, lines in (("In short", self.verdict), ("Assumptions", self.assumptions)):
+            if lines:
+                console.print(Text(f"\n{heading}", style="bold"))
+                bullets = Grid.grid(padding=(0, 1))
+                for line in lines:
+                    bullets.add_row(" -", Text(line, overflow="fold"))
+                console.print(bullets)
+
+
+class Result:
+    """Base of every result: it prints well, displays in a notebook, and converts to JSON."""
+
+    def summary(self) -> Summary:
+        """The result in words and tables."""
+        raise NotImplementedError
+
+    def to_dict(self) -> dict[str, Any]:
+        """What the command prints with `--json`."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        from rich.console import Console
+
+        summary, text = self.summary(), StringIO()
+        summary.print(Console(file=text, width=100, force_jupyter=False, color_system=None))
+        lines = [line.rstrip() for line in text.getvalue().splitlines()]
+        return "\n".join([*lines, *(f"Warning: {line}" for line in summary.warnings)])
+
+    def _repr_html_(self) -> str:
+        def tag(name: str, texts: Sequence[str]) -> str:
+            return "".join(f"<{name}>{escape(text)}</{name}>" for text in texts if text)
+
+        summary = self.summary()
+        parts = [tag("h3", [summary.title]), tag("p", summary.verdict)]
+        for table in summary.tables:
+            head = "".join(f"<th>{escape(cell)}</th>" for cell in table.header)
+            rows = ["".join(f"<td>{escape(cell)}</td>" for cell in row) for row in table.rows]
+            body = "".join(f"<tr>{row}</tr>" for row in [head, *rows])
+            parts += [tag("h4", [table.title]), f"<table>{body}</table>", tag("p", [table.note])]
+        notes = {"Warnings": summary.warnings, "Assumptions": summary.assumptions}
+        parts += [f"<h4>{k}</h4><ul>{tag('li', v)}</ul>" for k, v in notes.items() if v]
+        return "".join(parts)
+
+
+def number(value: float | None, spec: str = ".2f") -> str:
+    """A figure, or a dash where there is none. What rounds to zero has no minus sign."""
+    if value is None or not math.isfinite(value):
+        return "-"
+    text = format(value, spec)
+    return format(0.0, spec) if text == format(-0.0, spec) else text
+
+
+def percent(value: float | None, digits: int = 2) -> str:
+    """A fraction as a percentage."""
+    return number(value, f".{digits}%")
+
+
+def to_json(value: Any) -> str:
+    """Strict JSON: null stands for NaN and infinity."""
+    return json.dumps(_plain(value), indent=2, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_csv(frame: "pd.DataFrame", path: Path) -> None:
+    """Write a table with ISO 8601 times, and with no text that a spreadsheet would run."""
+    import pyarrow as pa
+    from pyarrow import csv
+
+    def inert(cell: Any) -> str:
+        text = str(cell)
+        return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text
+
+    columns, has_text = {}, False
+    for name, column in frame.items():
+        if column.dtype.kind == "M":
+            stamps = column.to_numpy(dtype="datetime64[s]")
+            values: Any = np.datetime_as_string(stamps, timezone="UTC")
+        elif column.dtype.kind in "fiub":
+            values = column.to_numpy()
+            values = values + 0.0 if column.dtype.kind == "f" else values  # no "-0"
+        else:
+            has_text = True
+            missing = column.isna()
+            values = [None if gap else inert(v) for v, gap in zip(column, missing, strict=True)]
+        columns[inert(name)] = pa.array(values, from_pandas=True)
+    plain_header = all(name.isidentifier() for name in columns)
+    options = csv.WriteOptions(
+        include_header=not plain_header, quoting_style="needed" if has_text else "none"
+    )
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("wb") as file:
+            if plain_header:
+                file.write(f"{','.join(columns)}\n".encode())
+            csv.write_csv(pa.table(columns), file, options)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {path}: {error.strerror}. Choose another folder with --out."
+        ) from None
