@@ -2,7 +2,7 @@
 
 import codecs
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Self
 
@@ -64,3 +64,14 @@ def read_toml(path: str | Path) -> dict[str, Any]:
             f"{path} is not valid TOML: {error}. Write one setting a line, as name = 0.5, "
             "with a point for decimals and quotes around text."
         ) from None
+
+
+def parse_pairs(items: Iterable[str], flag: str) -> dict[str, str]:
+    """The values of `KEY=VALUE` items, by key."""
+    pairs = {}
+    for item in items:
+        key, equals, value = (part.strip() for part in item.partition("="))
+        if not (key and equals):
+            raise InputError(f"{flag} '{item}' is not understood. Write it as KEY=VALUE.")
+        pairs[key.replace("-", "_")] = value
+    return pairs

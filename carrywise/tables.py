@@ -69,7 +69,10 @@ class Summary:
 
 
 class Result:
-    """Base of every result: it prints well, displays in a notebook, and converts to JSON."""
+    """Base of every result: it prints well, displays in a notebook, and converts to JSON.
+
+    Declare subclasses as dataclasses with `repr=False`, or they lose this `__repr__`.
+    """
 
     def summary(self) -> Summary:
         """The result in words and tables."""
@@ -78,6 +81,13 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """What the command prints with `--json`."""
         raise NotImplementedError
+
+    def write(self, folder: str | Path) -> Path:
+        """Write `result.json`, and whatever tables the result has, into a folder."""
+        folder = Path(folder)
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / "result.json").write_text(to_json(self.to_dict()) + "\n")
+        return folder
 
     def __repr__(self) -> str:
         from rich.console import Console

@@ -1,8 +1,10 @@
 import ipaddress
+import json
 import os
 import socket
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -69,3 +71,36 @@ def real_market(test_data):
     from carrywise.data.files import read_market
 
     return cache(lambda coin: read_market(test_data / "market" / f"binance-{coin}"))
+
+
+@pytest.fixture(scope="session")
+def synthetic():
+    """Two years of the ETH-like synthetic market."""
+    from carrywise.backtests.synthetic import eth_like
+
+    return eth_like(seed=1, years=2)
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out, parse_constant=lambda name: pytest.fail(f"{name} in JSON"))
+
+
+@pytest.fixture
+def cli(capsys):
+    """`cli("backtest", "synthetic", "--json")` runs the command in this process."""
+    from carrywise.cli.main import main
+
+    def run(*arguments):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return Outcome(stop.value.code or 0, *capsys.readouterr())
+
+    return run

@@ -1,11 +1,13 @@
 """A market: both legs on one grid of bars, each stamped by its close, and the settlements."""
 
+import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from carrywise.errors import InputError
 from carrywise.units import (
@@ -16,6 +18,7 @@ from carrywise.units import (
     Floats,
     Ints,
     When,
+    iso,
     parse_time,
     show_duration,
     show_time,
@@ -40,6 +43,13 @@ BAR_FIELDS = (
 LONGEST_USUAL_FUNDING = 8 * HOUR
 
 
+def read_only(values: NDArray[Any]) -> NDArray[Any]:
+    """A contiguous view that cannot be written to. Compiled code then sees one array type."""
+    view = np.ascontiguousarray(values).view()
+    view.flags.writeable = False
+    return view
+
+
 @dataclass(frozen=True)
 class Finding:
     """Something understood about the data, or wrong with it, in a sentence.
@@ -61,7 +71,7 @@ class Market:
 
     The grid is regular and its prices are finite. In a stale bar nothing can trade, and the
     halted leg is valued at the last good basis. Volumes are in coins, NaN where unknown and
-    None where a leg has none at all. Treat the arrays as read-only: slices share them.
+    None where a leg has none at all. The arrays are read-only, as slices share them.
     """
 
     name: str
@@ -86,6 +96,11 @@ class Market:
     findings: tuple[Finding, ...] = ()
     origin: Mapping[str, str] = field(default_factory=dict)  # where each series came from
 
+    def __post_init__(self) -> None:
+        for name in (*BAR_FIELDS, "settlement_time", "settlement_rate"):
+            if (column := getattr(self, name)) is not None:
+                vars(self)[name] = read_only(column)
+
     def __len__(self) -> int:
         return len(self.time)
 
@@ -106,13 +121,13 @@ class Market:
     @cached_property
     def basis(self) -> Floats:
         """(perp - spot) / spot."""
-        return (self.perp - self.spot) / self.spot
+        return read_only((self.perp - self.spot) / self.spot)
 
     @cached_property
     def funding(self) -> Floats:
         """The sum of the rates settled in each bar, one at its close included."""
         bars = np.searchsorted(self.time, self.settlement_time)
-        return np.bincount(bars, self.settlement_rate, len(self)).astype(np.float64, copy=False)
+        return read_only(np.bincount(bars, self.settlement_rate, len(self)).astype(np.float64))
 
     @cached_property
     def settlement_interval(self) -> Ints:
@@ -184,6 +199,22 @@ class Market:
             and (finding.start is None or finding.start <= self.time[-1])
             and (finding.end is None or finding.end >= self.time[0])
         ]
+
+    def to_dict(self) -> dict[str, Any]:
+        """What identifies the data behind a result. The digest covers prices and funding."""
+        digest = hashlib.sha256()
+        for column in (self.time, self.spot, self.perp, self.mark, self.funding):
+            digest.update(column.data)
+        return {
+            "name": self.name,
+            "synthetic": self.synthetic,
+            "start": iso(self.time[0]),
+            "end": iso(self.time[-1]),
+            "interval": show_duration(self.interval),
+            "bars": len(self),
+            "origin": dict(self.origin),
+            "digest": digest.hexdigest()[:16],
+        }
 
     def to_frame(self) -> "pd.DataFrame":
         """The bars as a table, indexed by their close."""

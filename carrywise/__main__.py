@@ -1,0 +1,3 @@
+from carrywise.cli.main import main
+
+main()

@@ -1,0 +1,139 @@
+"""A backtest in tables and plain words."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
+
+from carrywise.backtests.comparison import Gain
+from carrywise.backtests.ledger import SOURCES
+from carrywise.backtests.metrics import Performance
+from carrywise.strategy.baselines import Cash
+from carrywise.tables import Summary, Table, number, percent
+from carrywise.units import parse_time, show_time
+
+if TYPE_CHECKING:
+    from carrywise.backtests.backtest import Backtest, Run
+
+Runs = Mapping[str, "Run"]
+
+FIGURES: dict[str, Callable[[Performance], str]] = {
+    "Return a year": lambda p: percent(p.annual_return),
+    "Over cash": lambda p: percent(p.excess_return),
+    "Volatility": lambda p: percent(p.volatility),
+    "Sharpe": lambda p: number(p.sharpe),
+    "Worst drawdown": lambda p: percent(p.max_drawdown),
+    "Turnover a year": lambda p: number(p.turnover, ".1f"),
+    "Time in market": lambda p: percent(p.time_in_market, 0),
+    "Least room to liquidation": lambda p: percent(p.closest_approach, 1),
+    "Final equity": lambda p: number(p.final_equity, ",.0f"),
+}
+
+
+def summarise(result: "Backtest") -> Summary:
+    """What each strategy earned, how sure that is, and what it rests on."""
+    runs = dict(result.runs)
+    if result.hindsight is not None:
+        runs["hindsight"] = result.hindsight
+    verdict = [check.describe() for check in result.lookahead.values() if not check.passed]
+    if result.market.synthetic:
+        verdict.append("This market is synthetic. These figures say nothing about a real one.")
+    verdict += [_verdict(name, run, result.hold) for name, run in result.runs.items()]
+    if result.hindsight is not None:
+        verdict.append(
+            "In hindsight, knowing all future funding, the best timing between flat and hold "
+            f"earned {percent(result.hindsight.performance.excess_return)} a year over cash. "
+            "Nobody could have traded it."
+        )
+    verdict += [check.describe() for check in result.lookahead.values() if check.passed]
+    tables = [_overall(runs), _against_hold(runs, result.hold), _sources(runs), _years(runs)]
+    return Summary(
+        title=f"Backtest on {result.market.describe()}",
+        verdict=verdict,
+        tables=[table for table in (*tables, _liquidations(runs)) if table.rows],
+        assumptions=result.assumptions,
+        warnings=result.warnings,
+    )
+
+
+def _verdict(name: str, run: "Run", hold: "Run") -> str:
+    figures, excess = run.performance, run.gain()
+    count = len(run.liquidations)
+    harm = f" It was liquidated {'once' if count == 1 else f'{count} times'}." if count else ""
+    if not math.isfinite(figures.excess_return):
+        return f"{name} lost all of its capital.{harm}"
+    if isinstance(run.strategy, Cash):
+        return f"{name} earned the cash rate, {percent(run.cash_rate)} a year."
+    side = "over" if figures.excess_return >= 0 else "less than"
+    text = f"{name} earned {percent(abs(figures.excess_return))} a year {side} cash"
+    if math.isfinite(excess.low):
+        text += f" (95% interval {_interval(excess)})"
+    return f"{text}.{'' if run is hold else _compare(run.gain(hold))}{harm}"
+
+
+def _compare(gain: Gain) -> str:
+    if not math.isfinite(gain.estimate):
+        return " hold lost all of its capital."
+    if abs(gain.estimate) < 5e-5:
+        return " It matched hold."
+    if not math.isfinite(gain.low):
+        sure = "over too few days to tell from luck"
+    elif gain.low > 0 or gain.high < 0:
+        sure = "which is unlikely to be luck"
+    else:
+        sure = "which could be luck"
+    side = "beat" if gain.estimate > 0 else "trailed"
+    return f" It {side} hold by {percent(abs(gain.estimate))} a year, {sure}."
+
+
+def _interval(gain: Gain) -> str:
+    return f"{percent(gain.low)} to {percent(gain.high)}" if math.isfinite(gain.low) else "-"
+
+
+def _overall(runs: Runs) -> Table:
+    rows = [
+        [label, *(show(r.performance) for r in runs.values())] for label, show in FIGURES.items()
+    ]
+    note = "Room to liquidation is how much higher the mark would have had to go."
+    return Table("After every cost", ["", *runs], rows, note)
+
+
+def _against_hold(runs: Runs, hold: "Run") -> Table:
+    gains = {name: run.gain(hold) for name, run in runs.items() if run is not hold}
+    return Table(
+        f"Gain a year over hold, which earned {percent(hold.performance.excess_return)} over cash",
+        ["", "Gain", "95% interval"],
+        [[name, number(gain.estimate, "+.2%"), _interval(gain)] for name, gain in gains.items()],
+        "From a block bootstrap of daily returns. It cannot know of regimes this history lacks.",
+    )
+
+
+def _sources(runs: Runs) -> Table:
+    parts = [run.performance.contribution for run in runs.values()]
+    used = [s for s in SOURCES if any(run.performance.pnl[s] for run in runs.values())]
+    rows = [[source.capitalize(), *(percent(part[source]) for part in parts)] for source in used]
+    return Table("Return a year by source", ["", *runs], rows)
+
+
+def _years(runs: Runs) -> Table:
+    rows = []
+    for year, figures in next(iter(runs.values())).by_year.items():
+        label = year if figures.years > 0.995 else f"{year} ({figures.years * 365:.3g} days)"
+        rows.append([label, *(percent(run.by_year[year].excess_return) for run in runs.values())])
+    note = "Part of a year is shown at a yearly rate." if any("(" in r[0] for r in rows) else ""
+    return Table("Return over cash by year", ["", *runs], rows, note)
+
+
+def _liquidations(runs: Runs) -> Table:
+    rows = [
+        [
+            name,
+            show_time(parse_time(event["time"])),
+            number(event["liquidation_price"], ",.6g"),
+            number(event["mark_high"], ",.6g"),
+            number(event["loss"], ",.0f"),
+        ]
+        for name, run in runs.items()
+        for event in run.liquidations[:10]
+    ]
+    note = "The loss runs to the sale of the spot leg. Up to ten each are shown; the JSON has all."
+    return Table("Liquidations", ["", "When", "Liquidation price", "Mark", "Loss"], rows, note)

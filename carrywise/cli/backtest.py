@@ -1,0 +1,47 @@
+"""`carrywise backtest`"""
+
+from typing import Annotated
+
+import typer
+
+from carrywise.cli.command import command
+from carrywise.cli.market_options import MarketOptions
+from carrywise.cli.output import Output
+from carrywise.cli.trading_options import AccountOptions, StrategyOptions
+
+
+@command
+def backtest(
+    market: MarketOptions,
+    strategies: StrategyOptions,
+    account: AccountOptions,
+    output: Output,
+    hindsight: Annotated[
+        bool,
+        typer.Option("--hindsight", help="Add the best in-or-out timing, knowing all funding."),
+    ] = False,
+    check_lookahead: Annotated[
+        bool,
+        typer.Option("--check-lookahead", help="Check that no strategy uses later data."),
+    ] = False,
+) -> None:
+    """Trade strategies through history, after every cost, and compare them with holding.
+
+    Without --strategy, all the built-in ones run. --out writes each one's ledger.
+    """
+    from carrywise.backtests.backtest import backtest
+    from carrywise.strategy.registry import BUILT_IN
+
+    chosen, terms = strategies.several(*BUILT_IN), account.build(market)
+    result = backtest(
+        market.load(trading=True),
+        chosen,
+        terms,
+        start=market.start,
+        end=market.end,
+        hindsight=hindsight,
+        check_lookahead=check_lookahead,
+    )
+    output.emit(result)
+    if any(not check.passed for check in result.lookahead.values()):
+        raise typer.Exit(1)

@@ -1,0 +1,115 @@
+"""What every command shares: groups of flags, and `--config`."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from dataclasses import fields, is_dataclass
+from datetime import date
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from carrywise.errors import InputError, suggest
+
+
+def command(function: Callable[..., None]) -> Callable[..., None]:
+    """Give a command `--config`, and the flags of each dataclass among its parameters."""
+    declared = inspect.signature(function).parameters.values()
+    groups: dict[str, Any] = {p.name: p.annotation for p in declared if is_dataclass(p.annotation)}
+    flags = [
+        flag
+        for p in declared
+        for flag in (
+            inspect.signature(p.annotation).parameters.values() if p.name in groups else [p]
+        )
+    ]
+    config = inspect.Parameter("config", flags[0].KEYWORD_ONLY, default=None, annotation=_Config)
+    flags = [flag.replace(kind=flag.KEYWORD_ONLY) for flag in flags] + [config]
+
+    def run(**values: Any) -> None:
+        del values["config"]
+        built = {
+            name: group(**{field.name: values.pop(field.name) for field in fields(group)})
+            for name, group in groups.items()
+        }
+        function(**built, **values)
+
+    vars(run)["__signature__"] = inspect.Signature(flags)
+    run.__annotations__ = {flag.name: flag.annotation for flag in flags}
+    run.__name__, run.__doc__ = function.__name__, function.__doc__
+    return run
+
+
+def _read_config(context: typer.Context, path: Path | None) -> None:
+    """Make a file's values the defaults. One file may serve several commands."""
+    if path is None:
+        return
+    from carrywise.cli.output import warn
+    from carrywise.settings import read_toml
+
+    own = _flags(context.command)
+    known = {name for each in _commands(context.find_root().command) for name in _flags(each)}
+    defaults, unused = {}, []
+    for key, value in read_toml(path).items():
+        name = key.lstrip("-").replace("_", "-")
+        if name in own:
+            defaults[own[name].name] = _as_typed(value, own[name], f"{key} in {path}")
+        elif name in known:
+            unused.append(key)
+        else:
+            raise InputError(f"{path} sets '{key}', which is not a flag. {suggest(name, own)}")
+    if unused:
+        warn(f"This command does not use {', '.join(unused)} from {path}.")
+    context.default_map = defaults
+
+
+def _as_typed(value: Any, flag: Any, where: str) -> Any:
+    """A TOML value as it would have been typed."""
+    if isinstance(value, dict):
+        value = [f"{key}={_text(item)}" for key, item in _flatten(value)]
+        return value if flag.multiple else ",".join(value)
+    if flag.multiple or flag.nargs != 1:
+        return [_text(item) for item in (value if isinstance(value, list) else [value])]
+    if isinstance(value, list):
+        raise InputError(f"{where} is a list, but the flag takes one value. Give just one.")
+    return _text(value)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, list):
+        return ",".join(map(_text, value))
+    return value.isoformat() if isinstance(value, date) else str(value)
+
+
+def _flatten(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from _flatten(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
+def _flags(command: Any) -> dict[str, Any]:
+    return {
+        spelling.lstrip("-").replace("_", "-").lower(): flag
+        for flag in command.params
+        for spelling in flag.opts
+        if flag.name != "config"
+    }
+
+
+def _commands(group: Any) -> Iterator[Any]:
+    for each in getattr(group, "commands", {}).values():
+        yield each
+        yield from _commands(each)
+
+
+_Config = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="FILE.toml",
+        help="Take any flag from this file. Flags that are typed win.",
+        callback=_read_config,
+        is_eager=True,
+    ),
+]

@@ -1,0 +1,72 @@
+"""The `carrywise` command."""
+
+import io
+import os
+import sys
+from importlib import import_module, util
+from typing import Annotated
+
+import typer
+
+from carrywise import __version__
+from carrywise.errors import CarrywiseError, InputError
+
+# Each is a module here, holding a command or a group of commands of the same name.
+COMMANDS = (
+    *("demo", "fetch", "inspect", "calibrate", "solve", "backtest", "explain"),
+    *("capacity", "stress", "simulate", "sweep", "paper"),
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"carrywise {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", help="Print the version.", callback=_print_version, is_eager=True
+        ),
+    ] = False,
+) -> None:
+    """Hold a staked coin, short its perpetual: how much, how fast, and does it beat holding?
+
+    Start with `carrywise demo`, then `carrywise backtest binance:ETH`.
+    """
+
+
+def build() -> typer.Typer:
+    """The command with all its subcommands."""
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app.callback()(_root)
+    for name in COMMANDS:
+        if util.find_spec(f"carrywise.cli.{name}") is None:
+            continue
+        found = getattr(import_module(f"carrywise.cli.{name}"), name)
+        if isinstance(found, typer.Typer):
+            app.add_typer(found, name=name)
+        else:
+            app.command(name)(found)
+    return app
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the command. What a user can mend ends in one message, never a traceback."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # κ and λ on a legacy console
+    # The matrices here are tiny, and idle BLAS threads spin on the cores that the engine needs.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        build()(arguments, prog_name="carrywise")
+    except CarrywiseError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except OSError as error:
+        print(
+            f"Error: {error}. Check the path, its permissions and the free space.", file=sys.stderr
+        )
+        sys.exit(2)
