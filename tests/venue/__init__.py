@@ -1,0 +1,14 @@
+"""A loopback server that plays Binance, Bybit, OKX and Hyperliquid to the real ccxt.
+
+with VenueServer(History.seeded("2024-01-01", bars=3000)) as server:
+    server.clock.now = parse_time("2024-03-01T00:30")
+    server.fail("429", "cut-off")
+    client = Client("okx:ETH", base_url=server.url, timing=server.timing())
+"""
+
+from tests.venue.history import History
+from tests.venue.server import FAULTS, Clock, VenueServer
+
+VENUES = ("binance", "bybit", "okx", "hyperliquid")
+
+__all__ = ["FAULTS", "VENUES", "Clock", "History", "VenueServer"]

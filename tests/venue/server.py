@@ -1,0 +1,176 @@
+"""The HTTP side of the loopback venue: its clock, its log and its faults."""
+
+import json
+import threading
+from contextlib import suppress
+from dataclasses import dataclass
+from email.utils import formatdate
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import parse_qsl, urlsplit
+
+from carrywise.adapters.connection import Timing
+from carrywise.units import DAY, SECOND
+from tests.venue.history import History
+from tests.venue.wire import Binance, Bybit, Hyperliquid, Okx, Rejected, find_wire
+
+# Faults that pass. There are also "geo-block", "no-rows" (a well-formed page with nothing in
+# it), any status as text, and a tuple of status, body and headers.
+FAULTS = ("429", "500", "503", "time-out", "hang-up", "cut-off", "short", "empty", "html", "busy")
+HTML = b"<!DOCTYPE HTML><html><body>Back soon</body></html>"
+BUSY = {
+    Binance: (400, {"code": -1016, "msg": "This service is no longer available."}),
+    Bybit: (200, {"retCode": 10016, "retMsg": "Server error."}),
+    Okx: (200, {"code": "50013", "msg": "Systems are busy.", "data": []}),
+    Hyperliquid: (500, None),
+}
+NO_ROWS = {
+    Binance: [],
+    Bybit: {"retCode": 0, "result": {"list": []}},
+    Okx: {"code": "0", "data": []},
+    Hyperliquid: [],
+}
+
+
+class Clock:
+    """Milliseconds that pass only when `now` is set or somebody sleeps."""
+
+    def __init__(self, now):
+        self.now, self.sleeps = now, []
+
+    def __call__(self):
+        return self.now
+
+    def sleep(self, seconds):
+        self.sleeps.append(seconds)
+        self.now += round(seconds * SECOND)
+
+
+@dataclass
+class Request:
+    time: int
+    path: str
+    query: dict
+    fault: object = None
+
+    @property
+    def endpoint(self):
+        """The path, or Hyperliquid's type of request."""
+        return self.query.get("type", self.path)
+
+
+class VenueServer:
+    """Serves a History as ETH, or a dict of them by coin, on all four venues.
+
+    The clock starts in the middle of the last bar. Pass any callable as `clock` to use another.
+    """
+
+    def __init__(self, coins, clock=None):
+        self.coins = {"ETH": coins} if isinstance(coins, History) else coins
+        self.history = next(iter(self.coins.values()))
+        self.clock = clock or Clock(self.history.end - self.history.interval // 2)
+        self.skew = 0  # how far the venue's time is ahead of the clock
+        self.requests = []
+        self.fault = None  # for every request: a fault, or a function from Request to one or None
+        self.retry_after = 1  # seconds, sent with a 429; None leaves the header out
+        self.tells_time = True  # False answers the time endpoints with 404
+        self.page_cap = 5000  # lowers every venue's page size
+        self.okx_funding_kept = 90 * DAY
+        self.hyperliquid_bars_kept = 5000
+        self._queued = []
+        self._closing = threading.Event()
+        self._http = ThreadingHTTPServer(("127.0.0.1", 0), _Handler)
+        self._http.venue = self
+        self.url = f"http://127.0.0.1:{self._http.server_port}"
+        threading.Thread(target=self._http.serve_forever, args=(0.01,), daemon=True).start()
+
+    def now(self):
+        return self.clock() + self.skew
+
+    def timing(self, **changes):
+        """For a client that shares this clock, so that its waits take no real time."""
+        return Timing(**{"clock": self.clock, "sleep": self.clock.sleep, "timeout": 2.0} | changes)
+
+    def fail(self, *faults):
+        """Answer the next requests with these faults, one each."""
+        self._queued += faults
+
+    def close(self):
+        self._closing.set()
+        self._http.shutdown()
+        self._http.server_close()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *error):
+        self.close()
+
+    def respond(self, request):
+        """The status, body and headers of the answer, or None to send nothing."""
+        if self._closing.is_set():
+            return None
+        self.requests.append(request)
+        fault = self._queued.pop(0) if self._queued else self.fault
+        request.fault = fault = fault(request) if callable(fault) else fault
+        try:
+            wire = find_wire(request.path)
+            if fault not in (None, "cut-off", "short"):
+                return self._spoil(fault, wire)
+            if not self.tells_time and request.endpoint.endswith(("/time", "exchangeStatus")):
+                raise Rejected(404, {"msg": "Not found"})
+            body = json.dumps(wire(self, request.query).answer(request.path)).encode()
+        except Rejected as rejection:
+            return *rejection.args, {}
+        if fault == "short":  # the connection drops part of the way through
+            return 200, body[: len(body) // 2], {"Content-Length": len(body), "Connection": "close"}
+        return 200, body[: len(body) // 2] if fault else body, {}
+
+    def _spoil(self, fault, wire):
+        match fault:
+            case tuple():
+                return fault
+            case "time-out" | "hang-up":
+                self._closing.wait(30 if fault == "time-out" else 0)
+                return None
+            case "empty" | "html":
+                return 200, HTML if fault == "html" else b"", {}
+            case "no-rows":
+                return 200, NO_ROWS[wire], {}
+            case "busy":
+                return *BUSY[wire], {}
+            case "geo-block" if wire is Bybit:
+                return 403, b"{error: configured to block access from your country}", {}
+            case "geo-block":
+                return 451, {"code": 0, "msg": "Unavailable from a restricted location."}, {}
+            case "429" if self.retry_after is not None:
+                return 429, b"Too Many Requests", {"Retry-After": self.retry_after}
+        return int(fault), HTML, {}
+
+
+class _Handler(BaseHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+    disable_nagle_algorithm = True
+
+    def handle(self):
+        with suppress(ConnectionError):  # tests kill their clients
+            super().handle()
+
+    def do_GET(self):
+        venue, url = self.server.venue, urlsplit(self.path)
+        sent = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        query = json.loads(sent) if sent else dict(parse_qsl(url.query))
+        answer = venue.respond(Request(venue.now(), url.path, query))
+        if answer is None:
+            self.close_connection = True
+            return
+        status, body, headers = answer
+        body = body if isinstance(body, bytes) else json.dumps(body).encode()
+        date = formatdate(venue.now() / SECOND, usegmt=True)
+        usual = {"Content-Type": "application/json", "Content-Length": len(body), "Date": date}
+        self.send_response_only(status)
+        for name, value in (usual | headers).items():
+            self.send_header(name, str(value))
+        self.end_headers()
+        self.wfile.write(body)
+
+    do_POST = do_GET
