@@ -159,9 +159,11 @@ def backtest(
     )
 
 
-def run_plan(strategy: Strategy, plan: Plan, context: Context) -> Run:
+def run_plan(
+    strategy: Strategy, plan: Plan, context: Context, *, position: float = 0.0, close: bool = True
+) -> Run:
     """The run that follows a strategy's plan."""
-    ledger = trade_plan(plan, context)
+    ledger = trade_plan(plan, context, position=position, close=close)
     return Run(strategy, ledger, context.account.cash_rate, plan.fits, plan.signals)
 
 

@@ -19,13 +19,22 @@ SOURCES = (
 )
 
 
-def trade_plan(plan: Plan, context: Context, tape: Tape | None = None) -> pd.DataFrame:
-    """The ledger of following a plan from flat. `tape` stands in for the market's own."""
+def trade_plan(
+    plan: Plan,
+    context: Context,
+    tape: Tape | None = None,
+    *,
+    position: float = 0.0,
+    close: bool = True,
+) -> pd.DataFrame:
+    """The ledger of following a plan from `position`. `tape` stands in for the market's own."""
     account, market = context.account, context.market[context.first :]
     tape = make_tape(market, account) if tape is None else tape
     schedule = make_schedule(context)
     orders = make_orders(plan, market.dt, account.delay)
-    recorded, _ = run(tape, orders, schedule, State(account.capital))
+    recorded, _ = run(
+        tape, orders, schedule, State(account.capital, position, position), close=close
+    )
     costs = [context.costs(refit) for refit in context.refits]
     spot_share = np.array([c.spot_mu / c.mu if c.mu else 0.0 for c in costs])[schedule.period]
     columns = ledger_columns(recorded, tape, plan.low, plan.high, account, spot_share)
