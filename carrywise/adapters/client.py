@@ -1,6 +1,7 @@
 """One coin's spot and perp on live venues: closed bars, settled funding and books, in coins."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +17,7 @@ from carrywise.adapters.venues import (
     Refusal,
     Server,
     find_venue,
+    leg_of,
     parse_spec,
 )
 from carrywise.data.align import Candles, Funding
@@ -101,7 +103,7 @@ class Client:
 
     def pages(self, series: str, start: int, stop: int) -> Iterator[Page]:
         """A series over a half-open span, as it arrives. The pages add up to the span."""
-        leg: Leg = "spot" if series == "spot" else "perp"
+        leg = leg_of(series)
         link = self.links[leg]
         if series == "funding":
             yield from funding_pages(link, self.instrument(leg), start, stop)
@@ -141,14 +143,20 @@ class Client:
 
     def venue_time(self) -> int | None:
         """The perp venue's clock, or None if one attempt does not get it."""
-        link = self.links["perp"]
-        timing, link.timing = link.timing, replace(link.timing, patience=0)
+        with self.impatient(0), suppress(Outage, Refusal):
+            return self.links["perp"].call(lambda exchange: exchange.fetch_time())
+        return None
+
+    @contextmanager
+    def impatient(self, seconds: float) -> Iterator[None]:
+        """For a while, retry a request for no longer than this."""
+        for link in self.links.values():
+            link.timing = replace(self.timing, patience=min(seconds, self.timing.patience))
         try:
-            return link.call(lambda exchange: exchange.fetch_time())
-        except (Outage, Refusal):
-            return None
+            yield
         finally:
-            link.timing = timing
+            for link in self.links.values():
+                link.timing = self.timing
 
 
 def _join(pages: Iterable[Page], width: int) -> Floats:

@@ -47,7 +47,8 @@ class Venue:
     book_depth: int | None = None
     rows_per_weight: tuple[int, int] | None = None  # candles, settlements; ccxt ignores these
     passing_codes: tuple[str, ...] = ()  # faults that ccxt does not class as passing
-    keeps: str = ""  # what to tell someone who asked for more history than there is
+    scarce: str = "funding"  # the series whose history is likely to be the shortest
+    keeps: str = ""  # what to tell someone who asked for more of it than there is
 
 
 VENUES = {
@@ -104,6 +105,7 @@ VENUES = {
             funding_page=500,
             funding_end="oldest",
             rows_per_weight=(60, 20),
+            scarce="perp",
             keeps="Hyperliquid keeps its latest 5,000 bars; a longer --interval reaches further.",
         ),
         # Hourly rows that ccxt fills with the eight-hour rate.
@@ -113,6 +115,11 @@ VENUES = {
 }
 # binanceusdm lists no spot markets, yet answers a spot symbol with the perp's candles.
 _ALIASES = {"binanceusdm": "binance"}
+
+
+def leg_of(series: str) -> Leg:
+    """The leg that a series belongs to: mark and funding are the perp's."""
+    return "spot" if series == "spot" else "perp"
 
 
 def find_venue(name: str) -> Venue:

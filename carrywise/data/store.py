@@ -107,8 +107,8 @@ class StoredSeries:
         """Give a function that takes a span and its rows. They are kept, however the block ends."""
 
         def add(start: int, stop: int, rows: Floats) -> None:
+            self._unsaved.append(rows)  # first, in case of Ctrl-C between these two lines
             self.covered = _merge([*self.covered, (start, stop)])
-            self._unsaved.append(rows)
             # Rewriting only after growth of a twentieth keeps a long fetch linear in time.
             if len(rows) and 20 * sum(map(len, self._unsaved)) >= len(self.rows):
                 self._save(origin)
@@ -122,7 +122,7 @@ class StoredSeries:
         import pyarrow as pa
         from pyarrow import parquet
 
-        remedy = "Move it away, or fetch into another folder with --out."
+        remedy = "Move it away to have it fetched afresh, or name another folder with --out."
         try:
             with self.path.open("rb") as file:
                 table = parquet.ParquetFile(file, page_checksum_verification=True).read()
@@ -133,7 +133,7 @@ class StoredSeries:
                 raise InputError(f"{self.path} has been edited since it was fetched. {remedy}")
             self.rows = np.full((len(table), len(self.columns)), np.nan)
             for index, column in enumerate(self.columns):
-                if index < 5 or column in table.column_names:
+                if column in table.column_names:
                     self.rows[:, index] = table[column].to_numpy()
             self.covered = _merge([(int(start), int(stop)) for start, stop in metadata["covered"]])
         except InputError:
