@@ -1,0 +1,115 @@
+"""One self-contained HTML page for any result, and the same figures for Python."""
+
+import json
+import pkgutil
+from collections.abc import Iterator
+from dataclasses import replace
+from importlib import metadata, resources
+from pathlib import Path
+from typing import Any
+
+from carrywise import __version__
+from carrywise.errors import InputError
+from carrywise.report.chart import Chart, text
+from carrywise.tables import Result, to_json
+
+# By name, so that a page loads only the code behind its own result.
+_CHARTS = {
+    "Backtest": "runs:backtest_charts",
+    "Calibration": "model:calibration_charts",
+    "Solution": "model:solution_charts",
+    "Experiment": "simulation:experiment_charts",
+    "Trial": "simulation:trial_charts",
+    "Sweep": "sweep:sweep_charts",
+    "Capacity": "risk:capacity_charts",
+    "Stress": "risk:stress_charts",
+    "PaperReport": "paper:paper_charts",
+}
+# The keys of a result's JSON that say how it was made, as against what it found.
+_PROVENANCE = (
+    *("market", "markets", "account", "model", "strategy", "settings", "grid"),
+    *("step", "paths", "steps", "seed"),
+)
+_LIBRARIES = ("numpy", "scipy", "numba", "pandas")
+LONGEST_LIST = 500
+
+
+def figures(result: Result) -> dict[str, Any]:
+    """The figures of a result's page, as `plotly.graph_objects.Figure`, by name."""
+    from plotly.graph_objects import Figure
+
+    def titled(chart: Chart) -> dict[str, Any]:
+        title = {"text": text(chart.title), "x": 0.01, "y": 0.99, "yanchor": "top"}
+        return chart.layout | {"title": title, "margin": chart.layout["margin"] | {"t": 70}}
+
+    return {chart.key: Figure(chart.data, titled(chart)) for chart in _charts(result)}
+
+
+def write_report(result: Result, path: str | Path) -> Path:
+    """Write a result as one HTML file that needs no network. A folder gets `report.html`."""
+    from jinja2 import Environment, StrictUndefined
+
+    path = Path(path)
+    if path.suffix.lower() not in (".html", ".htm"):
+        path /= "report.html"
+    charts, record = _charts(result), json.loads(to_json(_abridge(result.to_dict())))
+    here = resources.files("carrywise.report")
+    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    page = environment.from_string((here / "page.html").read_text("utf-8")).render(
+        summary=result.summary(),
+        charts=charts,
+        plots=[{"data": chart.data, "layout": chart.layout} for chart in charts],
+        record=record,
+        provenance=list(_provenance(record)),
+        style=(here / "page.css").read_text("utf-8"),
+        plotly=(resources.files("plotly") / "package_data/plotly.min.js").read_text("utf-8"),
+    )
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(page, encoding="utf-8", errors="backslashreplace")
+    return path
+
+
+def _charts(result: Result) -> list[Chart]:
+    if not isinstance(result, Result):
+        raise InputError(f"A {type(result).__name__} has no report. Pass the whole result.")
+    maker = _CHARTS.get(type(result).__name__)
+    charts = list(pkgutil.resolve_name(f"carrywise.report.{maker}")(result)) if maker else []
+    # A figure is often copied out of its page, so each carries the label.
+    if getattr(getattr(result, "market", None), "synthetic", False):
+        return [replace(chart, title=f"{chart.title} (synthetic)") for chart in charts]
+    return charts
+
+
+def _abridge(value: Any) -> Any:
+    """Long lists are cut short, to bound the size of the page. `result.json` has them whole."""
+    if isinstance(value, dict):
+        return {key: _abridge(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_abridge(item) for item in value[:LONGEST_LIST]]
+    return value
+
+
+def _provenance(record: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    libraries = ", ".join(f"{name} {metadata.version(name)}" for name in _LIBRARIES)
+    yield "version", f"carrywise {__version__}, with {libraries}"
+    for key in _PROVENANCE:
+        if record.get(key) is not None:
+            yield key, _inline(record[key])
+    strategies = record.get("strategies")
+    for name, run in strategies.items() if isinstance(strategies, dict) else ():
+        if run.get("settings"):
+            yield name, _inline(run["settings"])
+
+
+def _inline(value: Any) -> str:
+    if isinstance(value, dict):
+        items = {key: item for key, item in value.items() if item not in (None, {}, [])}
+        return ", ".join(
+            f"{key} = ({_inline(item)})" if isinstance(item, dict) else f"{key} = {_inline(item)}"
+            for key, item in items.items()
+        )
+    if isinstance(value, list):
+        shown = value if len(value) <= 12 else [*value[:3], f"… ({len(value)} in all) …", value[-1]]
+        return "; ".join(map(_inline, shown))
+    return str(value)
