@@ -19,7 +19,7 @@ from carrywise.strategy.account import Account
 from carrywise.strategy.base import Plan, Strategy, make_plan
 from carrywise.strategy.baselines import Hold
 from carrywise.strategy.context import Context, trading_context
-from carrywise.strategy.impact import describe_impact
+from carrywise.strategy.impact import describe_impact, impact_report
 from carrywise.strategy.registry import BUILT_IN, StrategyLike, as_strategies
 from carrywise.tables import Result, Summary, write_csv
 from carrywise.units import Floats, When, iso
@@ -66,6 +66,7 @@ class Backtest(Result):
     account: Account
     runs: Mapping[str, Run]
     hold: Run
+    impact: Mapping[str, Any]  # each coefficient, its range, and where it comes from
     assumptions: tuple[str, ...]
     warnings: tuple[str, ...]
     hindsight: Run | None = None
@@ -86,6 +87,7 @@ class Backtest(Result):
         return {
             "market": self.market.to_dict(),
             "account": self.account.to_dict(),
+            "impact": self.impact,
             "strategies": strategies,
             "hindsight": self.hindsight and self._figures(self.hindsight),
             "assumptions": self.assumptions,
@@ -95,7 +97,7 @@ class Backtest(Result):
     def write(self, folder: str | Path) -> Path:
         """Write `result.json`, and `NAME/ledger.csv` for each strategy."""
         folder = super().write(folder)
-        for name, place in zip(self.runs, _distinct(map(_folder_name, self.runs)), strict=True):
+        for name, place in zip(self.runs, distinct(map(_folder_name, self.runs)), strict=True):
             write_csv(self.runs[name].ledger, folder / place / "ledger.csv")
         return folder
 
@@ -129,7 +131,7 @@ def backtest(
     chosen = as_strategies(strategies)
     context, warnings = trading_context(market, account, start, end)
     runs = {}
-    for name, strategy in zip(_distinct(s.name for s in chosen), chosen, strict=True):
+    for name, strategy in zip(distinct(s.name for s in chosen), chosen, strict=True):
         plan = make_plan(strategy, context)
         warnings += plan.warnings
         runs[name] = run_plan(strategy, plan, context)
@@ -152,6 +154,7 @@ def backtest(
         account=context.account,
         runs=runs,
         hold=yardstick(Hold()),
+        impact=impact_report(context),
         assumptions=(*(account or Account()).assumptions(market), *impact),
         warnings=tuple(dict.fromkeys([*warnings, *doubts])),
         hindsight=best,
@@ -167,7 +170,7 @@ def run_plan(
     return Run(strategy, ledger, context.account.cash_rate, plan.fits, plan.signals)
 
 
-def _distinct(names: Iterable[str]) -> list[str]:
+def distinct(names: Iterable[str]) -> list[str]:
     """The names, with -2, -3 and so on after those that repeat in any letter case."""
     seen: Counter[str] = Counter()
     result = []

@@ -77,7 +77,10 @@ def warn(message: str) -> None:
 
 @contextmanager
 def progress() -> Iterator[Callable[[str, int, int], None]]:
-    """A callback `(task, done, total)`: a bar on a terminal, and occasional lines in a log."""
+    """A callback `(task, done, total)`: a bar on a terminal, and occasional lines in a log.
+
+    A total of 0 marks a notice, which is printed as a line.
+    """
     if not sys.stderr.isatty():
         yield _log_progress()
         return
@@ -89,6 +92,9 @@ def progress() -> Iterator[Callable[[str, int, int], None]]:
     with Progress(console=Console(stderr=True), transient=True) as bars:
 
         def update(task: str, done: int, total: int) -> None:
+            if not total:
+                bars.console.print(escape(task))
+                return
             if task not in tasks:
                 tasks[task] = bars.add_task(escape(task))
             bars.update(tasks[task], completed=done, total=total)
@@ -100,8 +106,9 @@ def _log_progress() -> Callable[[str, int, int], None]:
     quarters: dict[str, int] = {}
 
     def update(task: str, done: int, total: int) -> None:
-        quarter = 4 * done // max(total, 1)
-        if quarters.get(task) != quarter:
+        if not total:
+            print(task, file=sys.stderr, flush=True)
+        elif quarters.get(task) != (quarter := 4 * done // total):
             quarters[task] = quarter
             print(f"{task}: {done:,} of {total:,}", file=sys.stderr, flush=True)
 

@@ -68,7 +68,9 @@ def _find(name: str) -> type[Strategy]:
             "Name your own as file.py:Name."
         )
     try:
-        return plugins[name].load()
+        found = plugins[name].load()
+        # Results are filed under the name that was asked for.
+        return type(found)(name, (found,), {"__module__": found.__module__})
     except Exception as error:
         raise InputError(
             f"The plug-in '{name}' failed to load: {describe_fault(error)} Reinstall or mend it."
