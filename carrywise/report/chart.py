@@ -26,6 +26,7 @@ BLUE, ORANGE, GREEN, PINK, SKY, RED = (
 INK, GREY = "#1f2933", "#8a949e"
 PALETTE = (BLUE, ORANGE, GREEN, PINK, SKY, RED, "#7d5ba6", "#8c6d31", INK)
 _USUAL = {"banded": BLUE, "feedback": ORANGE, "threshold": GREEN, "hold": INK, "cash": GREY}
+_USUAL |= {"hindsight": PINK, "paper": BLUE, "backtest": ORANGE}
 DIVERGING = [[0, RED], [0.5, "#f7f7f7"], [1, BLUE]]
 
 
@@ -136,6 +137,11 @@ def bars(x: Sequence[Any], y: ArrayLike, name: str, colour: str) -> Trace:
 def unlisted(trace: Trace) -> Trace:
     """A trace that its axis already names."""
     return trace | {"showlegend": False}
+
+
+def first_on_top(traces: Sequence[Trace]) -> list[Trace]:
+    """Lines drawn so that the first hides the rest, and still leads the legend."""
+    return [trace | {"legendrank": rank + 1} for rank, trace in enumerate(traces)][::-1]
 
 
 def chart(

@@ -19,6 +19,7 @@ from carrywise.report.chart import (
     bars,
     chart,
     colours,
+    first_on_top,
     line,
     points,
     ribbon,
@@ -71,8 +72,8 @@ def _equity(market: Market, runs: Runs, colour: Mapping[str, str]) -> Chart:
         "equity",
         "Equity and drawdown",
         "After every cost. Click a name to hide it; drag to zoom.",
-        Panel("Equity", levels, "~s", 2),
-        Panel("Drawdown", falls, "~%"),
+        Panel("Equity", first_on_top(levels), "~s", 2),
+        Panel("Drawdown", first_on_top(falls), "~%"),
     )
 
 
@@ -84,7 +85,7 @@ def _against_hold(market: Market, runs: Runs, hold: Run, colour: Mapping[str, st
         "Lead over hold",
         "Equity over that of simply holding. A lead won in one spell is weaker evidence than a "
         "steady one.",
-        Panel("Lead", lead, "+~%"),
+        Panel("Lead", first_on_top(lead), "+~%"),
     )
 
 
@@ -196,7 +197,7 @@ def _margin(market: Market, runs: Runs, colour: Mapping[str, str]) -> Chart:
         "Margin",
         "How much higher the mark would have had to go, in each bar, to liquidate the short. "
         "The top edge stands for 100% or more, or no position.",
-        Panel("Room to liquidation", traces, ".0%", axis={"range": [-0.03, 1.02]}),
+        Panel("Room to liquidation", first_on_top(traces), ".0%", axis={"range": [-0.03, 1.02]}),
     )
 
 

@@ -1,0 +1,156 @@
+"""The figures of a calibration and of a solution."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from carrywise.report.chart import (
+    BLUE,
+    GREY,
+    ORANGE,
+    Chart,
+    Panel,
+    bars,
+    chart,
+    line,
+    points,
+    titled,
+    unlisted,
+    values,
+)
+from carrywise.strategy.calibration import Calibration
+from carrywise.strategy.solution import Solution
+from carrywise.units import DAY, YEAR, parse_duration
+
+POLICY_COLOURS = {"finite": ORANGE, "stationary": BLUE}
+MOST_SETTLEMENTS = 6000
+
+
+def calibration_charts(result: Calibration) -> Iterator[Chart]:
+    """The fit against the data."""
+    label = " (synthetic)" if result.market["synthetic"] else ""
+    for draw in (_distribution, _autocorrelation, _kappa_by_step, _funding):
+        figure = draw(result)
+        yield replace(figure, title=figure.title + label)
+
+
+def _distribution(result: Calibration) -> Chart:
+    fit, basis = result.fit, 1e4 * result.samples.basis
+    counts, edges = np.histogram(basis, bins=min(max(len(basis) // 10, 10), 100))
+    deviation = 1e4 * fit.c / np.sqrt(2 * fit.kappa)
+    grid = np.linspace(edges[0], edges[-1], 400)
+    density = (
+        np.exp(-0.5 * ((grid - 1e4 * fit.m) / deviation) ** 2) / deviation / np.sqrt(2 * np.pi)
+    )
+    expected = density * len(basis) * (edges[1] - edges[0])
+    seen = bars((edges[1:] + edges[:-1]) / 2, np.where(counts, counts, np.nan), "Data", GREY)
+    top = np.log10(max(counts.max(), expected.max())) + 0.2
+    return chart(
+        "distribution",
+        "Distribution of the basis",
+        "On a log scale, to show the tails. Bars above the curve are more common than the model "
+        "allows.",
+        Panel(
+            "Samples",
+            [seen, line(grid, expected, "Model", BLUE, width=2)],
+            weight=1.5,
+            axis={"type": "log", "range": [-0.3, float(top)], "dtick": 1},
+        ),
+        x=titled("Basis, bp"),
+        bargap=0.05,
+    )
+
+
+def _autocorrelation(result: Calibration) -> Chart:
+    samples, step = result.samples, parse_duration(result.step)
+    # On a regular grid, so that a gap does not shorten a lag.
+    slots = (samples.time - samples.time[0]) // step
+    centred = np.full(slots[-1] + 1, np.nan)
+    centred[slots] = samples.basis - samples.basis.mean()
+    longest = max(min(len(centred) // 4, max(60 * DAY // step, 12)), 2)
+    lags = np.unique(np.linspace(1, longest, 60).astype(int))
+    products = [centred[lag:] * centred[:-lag] for lag in lags]
+    seen = [np.nanmean(p) if np.isfinite(p).any() else np.nan for p in products]
+    days = np.linspace(0, longest * step / DAY, 400)
+    traces = [
+        points(lags * step / DAY, np.array(seen) / samples.basis.var(), "Data", GREY, size=6),
+        line(days, np.exp(-result.fit.kappa * days * DAY / YEAR), "Model", BLUE, width=2),
+    ]
+    return chart(
+        "autocorrelation",
+        "Autocorrelation of the basis",
+        "Data that stay above the curve mean a slower cycle, which one κ cannot describe.",
+        Panel("Correlation", traces, weight=1.5),
+        x=titled("Lag, days"),
+    )
+
+
+def _kappa_by_step(result: Calibration) -> Chart:
+    estimate, low, high = np.array(
+        [[k.estimate, k.low, k.high] for k in result.kappa_by_step.values()]
+    ).T
+    whiskers = {
+        "array": values(np.minimum(high, 10 * estimate) - estimate),
+        "arrayminus": values(estimate - np.maximum(low, estimate / 10)),
+        "color": BLUE,
+    }
+    marks = points(np.arange(len(estimate), dtype=float), estimate, "κ", BLUE, size=9)
+    return chart(
+        "kappa_by_step",
+        "κ by step",
+        "With 95% intervals, cut at a factor of ten. If the model held, κ would be the same at "
+        "every step.",
+        Panel(
+            "κ, a year",
+            [unlisted(marks | {"x": list(result.kappa_by_step), "error_y": whiskers})],
+            "~g",
+            axis={"type": "log", "dtick": "D2"},
+        ),
+        x=titled("Step", type="category"),
+    )
+
+
+def _funding(result: Calibration) -> Chart:
+    fit, basis, funding = result.fit, result.samples.funding_basis, result.samples.funding
+    extremes = [basis.argmin(), basis.argmax(), funding.argmin(), funding.argmax()]
+    rows = np.union1d(np.arange(0, len(basis), -(-len(basis) // MOST_SETTLEMENTS)), extremes)
+    cloud = points([], [], "Settlements", GREY, size=4, opacity=0.45)
+    ends = np.array([basis.min(), basis.max()])
+    traces = [
+        cloud | {"x": values(1e4 * basis[rows]), "y": values(funding[rows])},
+        line(1e4 * ends, fit.funding_intercept + fit.q * ends, "Model", BLUE, width=2),
+    ]
+    return chart(
+        "funding",
+        "Funding against the basis",
+        "Each settlement, at a yearly rate, against the mean basis over its own interval.",
+        Panel("Funding a year", traces, "~%", 1.8),
+        x=titled("Basis, bp"),
+        hovermode="closest",
+    )
+
+
+def solution_charts(result: Solution) -> Iterator[Chart]:
+    """The three gains over time, against their stationary values."""
+    horizon = result.model.T
+    # At real scales all the change comes in the last instants, so sample those densely.
+    shares = np.union1d(np.linspace(0, 1, 301), 1 - np.geomspace(1e-6, 1, 200))
+    time, panels = horizon * shares, []
+    finite = result.finite.at(time) if "finite" in result.horizons else None
+    for gain, label in (("gamma_n", "γ_N"), ("gamma_d", "γ_D"), ("gamma_0", "γ_0")):
+        traces = []
+        if finite is not None:
+            traces.append(line(time, getattr(finite, gain), "finite", ORANGE, width=2))
+        if "stationary" in result.horizons:
+            level = np.full(len(time), getattr(result.stationary, gain))
+            traces.append(line(time, level, "stationary", BLUE, dash="dash"))
+        panels.append(Panel(label, traces, ".3~g"))
+    yield chart(
+        "gains",
+        "The gains over time",
+        "The policy trades at γ_N n + γ_D d + γ_0. Near the horizon it stops chasing the basis and "
+        "unwinds.",
+        *panels,
+        x=titled("t, years"),
+    )
