@@ -1,0 +1,109 @@
+"""Run what the manual shows, and check that it points at things that exist."""
+
+import re
+import runpy
+import shlex
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+import typer
+
+import carrywise
+from carrywise.cli.main import build
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def blocks(page):
+    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+def commands(block):
+    lines = block.replace("\\\n", " ").splitlines()
+    found = (re.match(r"(?:\$ )?carrywise (.*)", line) for line in lines)
+    return [shlex.split(match[1], comments=True) for match in found if match]
+
+
+@pytest.fixture
+def scratch(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pages
+def test_commands_and_snippets_run(page, scratch, cli):
+    """A block that opens with a comment such as `# model.toml` is saved as that file."""
+    names = {"__name__": "__main__"}
+    for language, block in blocks(page):
+        if file := re.match(r"# ([\w-]+\.(?:toml|py))\n", block):
+            (scratch / file[1]).write_text(block, encoding="utf-8")
+        elif language == "python":
+            exec(compile(block, page.name, "exec"), names)
+        elif language == "console":
+            for arguments in commands(block):
+                outcome = cli(*arguments)
+                assert outcome.status == 0, (arguments, outcome.err)
+
+
+@pages
+def test_commands_that_need_a_venue_or_real_data_use_real_flags(page):
+    for arguments in (c for language, b in blocks(page) if language == "sh" for c in commands(b)):
+        command = typer.main.get_command(build())
+        while hasattr(command, "commands"):
+            command = command.commands[arguments.pop(0)]
+        flags = {flag for parameter in command.params for flag in parameter.opts}
+        assert {word.split("=")[0] for word in arguments if word.startswith("--")} <= flags
+
+
+@pages
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", page.read_text("utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text("utf-8")
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+
+
+def test_the_public_api_is_exactly_what_the_manual_lists():
+    manual = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert (
+        sorted(re.findall(r"^\| `(\w+)", manual.split("## Results")[0], re.M)) == carrywise.__all__
+    )
+    typed = re.findall(r"import (\w+) as \1", Path(carrywise.__file__).read_text("utf-8"))
+    assert sorted(typed) == carrywise.__all__
+    assert all(getattr(carrywise, name).__doc__ for name in carrywise.__all__)
+
+
+@pytest.mark.parametrize(
+    ("script", "says"),
+    [("calibrate_to_report.py", "report.html"), ("with_vectorbt.py", "Sharpe Ratio")],
+)
+def test_example_scripts(script, says, scratch, capsys, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [script])
+    runpy.run_path(f"examples/{script}", run_name="__main__")
+    assert says in capsys.readouterr().out
+
+
+def test_the_example_strategy_works_everywhere(scratch, cli):
+    mine = ("--strategy", "examples/momentum.py:Momentum", "--json")
+    market = ("synthetic", "--start", "2023-12-01")
+    single = cli("backtest", *market, *mine, "--check-lookahead").json["strategies"]["Momentum"]
+    assert single["lookahead"]["passed"]
+    assert single["turnover"] > 0
+    row = cli("sweep", *market, *mine, "--grid", "fast_days=7:14:2").json["runs"][0]
+    assert row["excess_return"] == pytest.approx(single["excess_return"])
+    assert cli("simulate", *mine, "--paths", 2).status == 0
+    assert cli("paper", "run", *market, *mine[:2], "--journal", "mine.db").status == 0
+    status = cli("paper", "status", "--journal", "mine.db", "--json").json
+    assert status["equity"] == pytest.approx(single["final_equity"], rel=1e-12)
