@@ -1,0 +1,96 @@
+"""One leg's bars and a market's settlements, before they are put on one grid."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from carrywise.units import HOUR, MINUTE, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Candles:
+    """One leg's bars, stamped by their open, sorted and without repeats. Volumes are in coins."""
+
+    time: Ints
+    close: Floats
+    high: Floats | None = None
+    volume: Floats | None = None
+    taker_buy: Floats | None = None
+
+    @cached_property
+    def interval(self) -> int:
+        """The length of a bar: the usual step between stamps, or 0 for a single bar."""
+        return usual_step(self.time)
+
+    def take(self, rows: Any) -> "Candles":
+        """Some of the bars."""
+        columns = (self.high, self.volume, self.taker_buy)
+        return Candles(
+            self.time[rows], self.close[rows], *(None if c is None else c[rows] for c in columns)
+        )
+
+    def per_coin(self, coins: float) -> "Candles":
+        """The bars of a contract on several coins, as those of one coin."""
+        return replace(
+            self,
+            close=self.close / coins,
+            high=None if self.high is None else self.high / coins,
+            volume=None if self.volume is None else self.volume * coins,
+            taker_buy=None if self.taker_buy is None else self.taker_buy * coins,
+        )
+
+    def coarsened(self, interval: int, origin: int) -> "Candles":
+        """Longer bars. One whose last part is missing has no true close, and is left out."""
+        opens = self.time - (self.time - origin) % interval
+        first, last = runs(opens)
+
+        def combined(how: np.ufunc, values: Floats | None) -> Floats | None:
+            return None if values is None else how.reduceat(values, first)
+
+        longer = Candles(
+            opens[first],
+            self.close[last],
+            combined(np.fmax, self.high),
+            combined(np.add, self.volume),
+            combined(np.add, self.taker_buy),
+        )
+        return longer.take(self.time[last] + self.interval == longer.time + interval)
+
+
+@dataclass(frozen=True)
+class Funding:
+    """Settlements as the venue stamped them, sorted and without repeats.
+
+    `interval` is set only where the user has stated how long each row pays for.
+    """
+
+    time: Ints
+    rate: Floats
+    interval: int | None = None
+
+
+def snap(stamps: Ints) -> Ints:
+    """The hour of each settlement. Venues stamp them up to half an hour late."""
+    return (stamps + MINUTE) // HOUR * HOUR
+
+
+def middle(values: NDArray[Any]) -> Any:
+    """The lower median, of a sample where there are very many values."""
+    sample = np.sort(values[:: len(values) // 20_000 | 1])
+    return sample[(len(sample) - 1) // 2].item()
+
+
+def usual_step(time: Ints) -> int:
+    """The usual distance between neighbouring stamps, in either order, or 0 if there is none."""
+    steps = np.abs(np.diff(time))
+    steps = steps if steps.all() else steps[steps > 0]
+    return middle(steps) if len(steps) else 0
+
+
+def runs(values: NDArray[Any]) -> tuple[Ints, Ints]:
+    """The first and the last row of each run of equal values."""
+    edges = np.flatnonzero(values[1:] != values[:-1])
+    return np.append(0, edges + 1), np.append(edges, len(values) - 1)

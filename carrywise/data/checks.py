@@ -1,0 +1,280 @@
+"""What is wrong with a market's prices: legs that do not belong together, gaps and outliers."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from carrywise.data.candles import Candles, middle, runs
+from carrywise.data.market import Finding, Market
+from carrywise.errors import InputError
+from carrywise.units import DAY, HOUR, Flags, Floats, Ints, show_duration, show_time
+
+_WINDOW = 256  # bars over which two series are judged to move together
+
+
+def in_units_of(reference: Candles, leg: Candles, role: str, found: list[Finding]) -> Candles:
+    """A leg priced like `reference`, where one of them is a contract on 1000 coins or the like."""
+    ratio = _typical(leg.close / reference.close)
+    if not ratio > 0:
+        return leg
+    power = round(math.log10(ratio))
+    if abs(power) < 2 or abs(ratio / 10.0**power - 1) > 0.05:
+        return leg
+    message = (
+        f"The {role} is quoted at {10.0**power:,.10g} times the spot price, as a contract on "
+        "several coins is, and was converted to the spot leg's units."
+    )
+    found.append(Finding("contract size", message, warns=False))
+    return leg.per_coin(10.0**power)
+
+
+def compare_legs(
+    spot: Candles, perp: Candles, stale: Flags, interval: int, name: str
+) -> list[Finding]:
+    """Refuse legs that are identical or are different coins, and find any shift between them."""
+    distance = np.abs(np.log(perp.close / spot.close))
+    if np.mean(distance[~stale] < 1e-9) > 0.98:
+        raise InputError(
+            f"The spot and perp prices of {name} are identical, so there is no basis. Give the "
+            "spot market's candles with --spot, and the perpetual's with --perp."
+        )
+    apart = _typical(distance)
+    shifted = _shift(spot, perp, ("spot", "perp"), interval)
+    # A crash can hold the basis at 20% for days, but nothing holds it at 2% for weeks.
+    lasting = len(stale) * interval > 30 * DAY and not shifted
+    if apart > (0.02 if lasting else 0.25):
+        row = int(np.nanargmin(np.abs(distance - apart)))
+        raise InputError(
+            f"The legs of {name} look like different coins: in the bar of "
+            f"{show_time(spot.time[row])} spot is {spot.close[row]:.6g} and the perp "
+            f"{perp.close[row]:.6g}, and they are usually as far apart. Give --spot and --perp "
+            "for one coin in one quote currency."
+        )
+    if apart > 0.01 and not shifted:
+        message = (
+            f"The legs are usually {apart:.1%} apart, which is far for a perpetual. Check that "
+            "they are one coin in one quote currency."
+        )
+        return [Finding("outliers", message)]
+    return shifted
+
+
+def compare_mark(
+    mark: Candles, perp: Candles, length: int, interval: int, name: str
+) -> list[Finding]:
+    """Refuse the mark of another coin, and say where it is missing. Its bars were `length` long."""
+    found = _shift(perp, mark, ("perp", "mark"), interval) if length <= interval else []
+    apart = _typical(np.abs(np.log(mark.close / perp.close)))
+    if apart > (0.25 if found else 0.05):
+        raise InputError(
+            f"The mark of {name} is far from its perp, and looks like another coin's. Give the "
+            "perp's own mark price with --mark, or leave it out."
+        )
+    if length > interval:
+        message = (
+            f"The mark has bars of {show_duration(length)}. Between their closes the perp's "
+            "close stands in for it."
+        )
+        found.append(Finding("mark", message, warns=False))
+    expected = len(mark.close) // max(length // interval, 1)
+    missing = expected - np.count_nonzero(~np.isnan(mark.close))
+    if missing > 0:
+        message = f"The mark lacks {missing:,} of {expected:,} bars. The perp's close stands in."
+        found.append(Finding("mark", message, warns=bool(missing > 0.05 * expected)))
+    return found
+
+
+def refuse_shifted(market: Market) -> Market:
+    """The market, unless its series are shifted: any result on it would then be an artefact."""
+    for finding in market.findings:
+        if finding.kind == "shift" and finding.message in market.warnings():
+            raise InputError(finding.message)
+    return market
+
+
+def examine(market: Market, spot: Candles, perp: Candles) -> list[Finding]:
+    """Gaps, stale bars and outliers. The legs are on the market's grid, as they came."""
+    found = []
+    for role, leg in (("spot", spot), ("perp", perp)):
+        found += _gaps(market, leg, role) + _frozen(market, leg, role)
+    return found + _stale(market) + _outliers(market, perp)
+
+
+def episodes(
+    kind: str, start: Ints, end: Ints, size: Floats | Ints, describe: Callable[[int], str]
+) -> list[Finding]:
+    """Warnings for a fault that recurs: one each if they are few, or else one for them all."""
+    if len(start) <= 2:
+        return [Finding(kind, describe(i), int(start[i]), int(end[i])) for i in range(len(start))]
+    message = (
+        f"{describe(int(np.argmax(size)))} That is the worst of {len(start):,} such cases from "
+        f"{show_time(start[0])} to {show_time(end[-1])}."
+    )
+    return [Finding(kind, message, int(start[0]), int(end[-1]))]
+
+
+def _typical(values: Floats) -> float:
+    known = values[~np.isnan(values)]
+    return middle(known) if len(known) else math.nan
+
+
+def _returns(prices: Floats) -> Floats:
+    returns = np.diff(np.log(prices))
+    returns[np.isnan(returns)] = 0.0
+    return returns
+
+
+def _correlation(a: Floats, b: Floats) -> Floats:
+    """Of each row of two arrays of returns; NaN where either never moves."""
+    ab, aa, bb = (np.einsum("...i,...i", x, y) for x, y in ((a, b), (a, a), (b, b)))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return ab / np.sqrt(aa * bb)
+
+
+def _shift(one: Candles, other: Candles, roles: tuple[str, str], interval: int) -> list[Finding]:
+    """Whether, over any stretch, `other` makes the moves of `one` some bars earlier or later."""
+    a, b = _returns(one.close), _returns(other.close)
+    width = min(_WINDOW, len(a))
+    if width < 20:
+        return []
+    whole = len(a) // width * width
+    together = _correlation(a[:whole].reshape(-1, width), b[:whole].reshape(-1, width))
+    starts = np.flatnonzero(together < 0.5) * width
+    if _correlation(a[-width:], b[-width:]) < 0.5:
+        starts = np.append(starts, len(a) - width)
+    # A bar or two, or the hours between time zones.
+    steps = {1, 2, 3} | {t // interval for t in range(0, 15 * HOUR, HOUR // 2) if t % interval == 0}
+    lags = [sign * step for step in sorted(steps - {0}) for sign in (1, -1)]
+
+    def fit(start: int, lag: int) -> float:
+        first, last = max(start, -lag), min(start + width, len(a) - lag)
+        if last - first < 16:
+            return 0.0
+        return float(np.nan_to_num(_correlation(a[first:last], b[first + lag : last + lag])))
+
+    for start in starts[:: len(starts) // 20 + 1]:
+        best, lag = max((fit(start, lag), lag) for lag in lags)
+        if best < 0.85:
+            continue
+        shifted = [each for each in starts if fit(each, lag) > 0.85]
+        since, until = (int(one.time[row]) + interval for row in (shifted[0], shifted[-1] + width))
+        early, late = roles if lag > 0 else roles[::-1]
+        remedy = f"If a file is in local time, name its zone, as in --timezone {late}=UTC+3."
+        if abs(lag) == 1:
+            remedy = (
+                f"If its bars are stamped at their close, pass --stamped {late}=close. {remedy}"
+            )
+        message = (
+            f"The {late} bars are shifted {show_duration(abs(lag) * interval)} later than the "
+            f"{early} bars, from about {show_time(since)} to {show_time(until)}, so the basis "
+            f"between them is false. {remedy}"
+        )
+        return [Finding("shift", message, since, until)]
+    return []
+
+
+def _spells(flags: Flags) -> tuple[Ints, Ints]:
+    first, last = runs(flags)
+    return first[flags[first]], last[flags[first]]
+
+
+def _gaps(market: Market, leg: Candles, role: str) -> list[Finding]:
+    first, last = _spells(np.isnan(leg.close))
+    if not len(first):
+        return []
+    bars = last - first + 1
+    worst = int(np.argmax(bars))
+    message = (
+        f"The {role} leg lacks {bars.sum():,} of its bars, in {len(bars):,} "
+        f"{'gap' if len(bars) == 1 else 'gaps'}. The longest is "
+        f"{show_duration(bars[worst] * market.interval)} from {show_time(leg.time[first[worst]])}."
+    )
+    span = int(market.time[first[0]]), int(market.time[last[-1]])
+    return [Finding("gaps", message, *span, warns=False)]
+
+
+def _stale(market: Market) -> list[Finding]:
+    effect = "Nothing trades in a stale bar, and the basis is held at its last good value."
+    first, last = _spells(market.stale)
+    length = (last - first + 1) * market.interval
+    if market.stale.mean() > 0.02:
+        message = (
+            f"{market.stale.sum():,} of {len(market):,} bars are stale, as a leg is missing or "
+            f"has no volume. {effect}"
+        )
+        return [Finding("stale", message, int(market.time[first[0]]), int(market.time[last[-1]]))]
+    long = length >= DAY
+    start, end, length = market.time[first[long]], market.time[last[long]], length[long]
+    return episodes(
+        "stale",
+        start,
+        end,
+        length,
+        lambda i: (
+            f"Bars are stale for {show_duration(length[i])} from {show_time(start[i])}. {effect}"
+        ),
+    )
+
+
+def _frozen(market: Market, leg: Candles, role: str) -> list[Finding]:
+    """Prices that were filled forward before they reached us."""
+    first, last = _spells((leg.close[1:] == leg.close[:-1]) & ~market.stale[1:])
+    length = (last - first + 1) * market.interval
+    long = (length >= 6 * HOUR) & (last - first >= 4)
+    start, end, length = market.time[first[long]], market.time[last[long] + 1], length[long]
+    return episodes(
+        "frozen",
+        start,
+        end,
+        length,
+        lambda i: (
+            f"The {role} price does not move for {show_duration(length[i])} from "
+            f"{show_time(start[i])}. If those rows fill a gap, remove them: their basis is false."
+        ),
+    )
+
+
+def _spikes(market: Market, values: Floats, least: float, what: str) -> list[Finding]:
+    """Values that leave both neighbours by `least`, which a bad print does."""
+    step = np.diff(values)
+    rows = np.flatnonzero(np.abs(step[:-1]) > least)
+    there, back = step[rows], step[rows + 1]
+    spike = np.abs(there + back) < 0.5 * np.abs(there)
+    time, size = market.time[rows[spike] + 1], there[spike]
+    return episodes(
+        "outliers",
+        time,
+        time,
+        np.abs(size),
+        lambda i: (
+            f"The {what} jumps by {np.expm1(size[i]):+.1%} at {show_time(time[i])} and comes "
+            "straight back. Such an outlier is kept: check that it is a real price."
+        ),
+    )
+
+
+def _outliers(market: Market, perp: Candles) -> list[Finding]:
+    found = _spikes(market, np.log1p(market.basis), 0.02, "basis")
+    found += _spikes(market, np.log(market.spot), 0.4, "spot price")
+    wide = np.flatnonzero((np.abs(market.basis) > 0.01) & ~market.stale)
+    if len(wide):
+        worst = wide[np.argmax(np.abs(market.basis[wide]))]
+        message = (
+            f"The basis is beyond 1% in {len(wide):,} of the bars, and reaches "
+            f"{market.basis[worst]:+.2%} at {show_time(market.time[worst])}."
+        )
+        span = int(market.time[wide[0]]), int(market.time[wide[-1]])
+        found.append(Finding("outliers", message, *span, warns=False))
+    body = np.maximum(market.perp, np.append(market.perp[0], market.perp[:-1]))
+    for role, high in (("perp", perp.high), ("mark", market.mark_high)):
+        if high is not None and (high > 1.5 * body).any():
+            row = int(np.nanargmax(high / body))
+            time, counts = int(market.time[row]), role == "mark"
+            message = (
+                f"The {role}'s high is {high[row] / body[row] - 1:.0%} above the perp's closes at "
+                f"{show_time(time)}. Liquidation follows the mark, so this outlier "
+                f"{'can' if counts else 'cannot'} cause one."
+            )
+            found.append(Finding("outliers", message, time, time, warns=counts))
+    return found
