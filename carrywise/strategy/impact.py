@@ -4,11 +4,12 @@ import math
 from statistics import median
 from typing import Any
 
-from carrywise.data.market import Market
+from carrywise.errors import InputError
 from carrywise.strategy.account import Account
 from carrywise.strategy.context import Context, Refit
 from carrywise.strategy.costs import LAMBDA_UNIT, MU_UNIT, Costs, Impact
-from carrywise.strategy.liquidity import REFILL, Coefficient, estimate_impact, thinner_volume
+from carrywise.strategy.fit import fit_at
+from carrywise.strategy.liquidity import BP, REFILL, Coefficient, estimate_impact, thinner_volume
 from carrywise.tables import number, percent
 from carrywise.units import iso, show_duration, show_time
 
@@ -55,13 +56,21 @@ def coefficients(account: Account, refit: Refit) -> dict[str, Coefficient]:
         key = ("impact", account.depth)
         found = refit.remember(key, lambda: estimate_impact(refit.history, account.depth))
     if found and not _USUAL.keys() <= found.keys():
-        return {**refit.remember("impact decay", lambda: _decay(refit.history)), **found}
+        return {**refit.remember("impact decay", lambda: _decay(refit)), **found}
     return found
 
 
-def _decay(history: Market) -> dict[str, Coefficient]:
-    """κ and q. Neither may be negative, or own impact would pay."""
-    return _USUAL
+def _decay(refit: Refit) -> dict[str, Coefficient]:
+    """κ and q. A negative q would have a round trip earn funding from its own impact."""
+    try:
+        fit = fit_at(refit)
+    except InputError:
+        return _USUAL
+    if fit.c == 0:  # a basis that never moves says nothing of either
+        return _USUAL
+    sources = {"kappa": "the basis, sampled daily", "q": "funding against the basis"}
+    values = {"kappa": fit.kappa, "q": max(fit.q, 0.0)}
+    return {k: Coefficient(v, v, v, "measured", sources[k]) for k, v in values.items()}
 
 
 def believable_position(context: Context) -> float:
@@ -98,55 +107,65 @@ def impact_report(context: Context) -> dict[str, Any]:
 
 def describe_impact(context: Context) -> tuple[list[str], list[str]]:
     """The assumptions about impact behind a run, and the warnings."""
-    account, market = context.account, context.market
-    none = ["There is no market impact: any size fills at the close."]
-    unused = account.depth is not None and (
-        account.impact == "none" or isinstance(account.impact, Impact)
-    )
-    warnings = ["--depth is not used, as it serves only --impact estimate."] if unused else []
-    blind = [refit for refit in context.refits if not coefficients(account, refit)]
-    if account.impact == "none":
-        return none, warnings
-    if len(blind) == len(context.refits):
-        return none, [
-            "There is no earlier volume and volatility to estimate impact from, so none is "
-            "charged, which flatters large sizes. Give candles with volume, a later --start, "
-            "--depth, or coefficients with --impact."
-        ]
-    if blind:
-        warnings.append(
-            f"No impact is charged for {len(blind)} of {len(context.refits)} refits, the first on "
-            f"{show_time(blind[0].time)}, for want of earlier volume and volatility. That flatters "
-            "large sizes. Set a later --start, or give coefficients with --impact."
-        )
-    if account.depth is not None and not unused:
-        warnings += _depth_warnings(context)
+    market, warnings = context.market, impact_warnings(context)
+    if not any(coefficients(context.account, refit) for refit in context.refits):
+        return ["There is no market impact: any size fills at the close."], warnings
     if context.notional > (limit := believable_position(context)):
         share = percent(context.notional / limit * BELIEVABLE, 0)
         warnings.append(
             f"A position of {context.notional:,.0f} is {share} of a day's volume on the thinner "
-            f"leg. Above {percent(BELIEVABLE, 0)} the impact charged is "
-            "not to be believed, and neither is the result. See `carrywise capacity`."
+            f"leg. Above {percent(BELIEVABLE, 0)} the impact charged is not to be believed, and "
+            "neither is the result. See `carrywise capacity`."
         )
     slippage = median(context.costs(r).lambda_ for r in context.refits) * context.notional
     cost = (
         f"Trading the whole position in one {show_duration(market.interval)} bar, as the last bar "
-        f"does, slips {number(slippage / market.dt * 1e4, ',.1f')} bp."
+        f"does, slips {number(slippage / market.dt / BP, ',.1f')} bp."
     )
-    if market.interval < REFILL:
+    if market.interval < REFILL and not isinstance(context.account.impact, Impact):
         cost += " On bars this short, that overstates a single sweep of the book."
     return [*describe_coefficients(context), cost], warnings
+
+
+def impact_warnings(context: Context) -> list[str]:
+    """Where the estimate lacked data, whatever the account's size."""
+    account = context.account
+    if account.impact == "none" or isinstance(account.impact, Impact):
+        unused = "--depth is not used, as it serves only --impact estimate."
+        return [] if account.depth is None else [unused]
+    fits = {refit.time: coefficients(account, refit) for refit in context.refits}
+    blind, warnings = [time for time, fit in fits.items() if not fit], []
+    if len(blind) == len(fits):
+        warnings.append(
+            "There is no earlier volume and volatility to estimate impact from, so none is "
+            "charged, which flatters large sizes. Give candles with volume, a later --start, "
+            "--depth, or coefficients with --impact."
+        )
+    elif blind:
+        warnings.append(
+            f"No impact is charged for {len(blind)} of {len(fits)} refits, the first on "
+            f"{show_time(blind[0])}, for want of earlier volume and volatility. That flatters "
+            "large sizes. Set a later --start, or give coefficients with --impact."
+        )
+    if account.depth is not None and not any(
+        fit["perp_lambda"].kind == "measured" for fit in fits.values() if fit
+    ):
+        warnings.append(
+            "--depth is not used, as it has no snapshot in the 30 days before any refit. "
+            "Give depth that covers the traded period."
+        )
+    return warnings
 
 
 def describe_coefficients(context: Context) -> list[str]:
     """Each coefficient in a sentence, for a run that has some."""
     report = impact_report(context)
+    basis = {"given": "as given", "estimate": "estimated at each refit from earlier data"}.get(
+        report["setting"], f"charged at the {report['setting']} end of the ranges for λ and μ"
+    )
     lines = [
-        {
-            "given": "Impact is as given. What is fitted is shown as its median over the refits.",
-            "estimate": "Impact is estimated at each refit from earlier data. These are medians.",
-        }.get(report["setting"])
-        or f"Impact is charged at the {report['setting']} end of these ranges for λ and μ."
+        f"Impact is {basis}. These are medians over the refits; a fitted κ or q is shown with "
+        "its least and greatest value."
     ]
     for name, found in report["coefficients"].items():
         estimate, low, high = (_figure(found[end]) for end in ("estimate", "low", "high"))
@@ -160,24 +179,16 @@ def describe_coefficients(context: Context) -> list[str]:
     return lines
 
 
-def _depth_warnings(context: Context) -> list[str]:
-    fits = [coefficients(context.account, refit) for refit in context.refits]
-    if any(fit and fit["perp_lambda"].kind == "measured" for fit in fits):
-        return []
-    return [
-        "--depth has no snapshot in the 30 days before any refit, so λ comes from volume. "
-        "Give depth that covers the traded period."
-    ]
-
-
 def _typical(found: list[Coefficient]) -> Coefficient:
     """The median over the refits. It counts as measured only if it was at every one."""
-    sources = [each.source for each in found]
+    sources, estimates = [each.source for each in found], [each.estimate for each in found]
+    # A point fit has no range of its own, so it is given its range over the refits.
+    point = any(each.low == each.high for each in found)
     counts = {source: sources.count(source) for source in sources}
     return Coefficient(
-        median(each.estimate for each in found),
-        median(each.low for each in found),
-        median(each.high for each in found),
+        median(estimates),
+        min(estimates) if point else median(each.low for each in found),
+        max(estimates) if point else median(each.high for each in found),
         found[0].kind if len({each.kind for each in found}) == 1 else "partly measured",
         sources[0]
         if len(counts) == 1

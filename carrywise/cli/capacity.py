@@ -1,0 +1,46 @@
+"""`carrywise capacity`"""
+
+from typing import Annotated
+
+import typer
+
+from carrywise.cli.command import command
+from carrywise.cli.market_options import MarketOptions
+from carrywise.cli.output import Output, progress, warn
+from carrywise.cli.trading_options import AccountOptions, StrategyOptions
+
+
+@command
+def capacity(
+    market: MarketOptions,
+    strategies: StrategyOptions,
+    account: AccountOptions,
+    output: Output,
+    size: Annotated[
+        list[float] | None,
+        typer.Option(
+            metavar="MONEY", help="A capital to run. Repeat it.", show_default="1e6 to 1e10"
+        ),
+    ] = None,
+) -> None:
+    """Show return against size, and the size at which impact takes half of it.
+
+    Without --strategy, all the built-in ones but cash run. --out writes capacity.csv.
+    """
+    from carrywise.backtests.capacity import STRATEGIES, capacity
+
+    chosen, terms = strategies.several(*STRATEGIES), account.build(market)
+    if account.capital is not None:
+        warn("capacity does not use --capital. Choose its sizes with --size.")
+    bars = market.load(trading=True)
+    with progress() as update:
+        result = capacity(
+            bars,
+            chosen,
+            terms,
+            start=market.start,
+            end=market.end,
+            sizes=size or None,
+            progress=update,
+        )
+    output.emit(result)

@@ -1,0 +1,56 @@
+"""`carrywise stress`"""
+
+from typing import Annotated
+
+import typer
+
+from carrywise.cli.command import command
+from carrywise.cli.market_options import MarketOptions
+from carrywise.cli.output import Output, progress
+from carrywise.cli.trading_options import AccountOptions, StrategyOptions
+
+
+@command
+def stress(
+    market: MarketOptions,
+    strategies: StrategyOptions,
+    account: AccountOptions,
+    output: Output,
+    shock: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KEY=VALUE",
+            help="A shock's size, such as gap=0.6. The keys are depeg, gap, funding, funding_days, "
+            "basis, basis_days, crash, slide, forfeit and outage_days.",
+        ),
+    ] = None,
+    at: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TIME", help="When the shocks land, in UTC.", show_default="when most exposed"
+        ),
+    ] = None,
+) -> None:
+    """Show the loss, any liquidation and the time to recover from six shocks.
+
+    They are a lost peg, a price gap, months of negative funding, a basis blowout,
+    auto-deleveraging and a venue failure. --out writes stress.csv.
+    """
+    from carrywise.backtests.stress import stress
+    from carrywise.settings import parse_pairs
+    from carrywise.strategy.registry import DEFAULT
+
+    chosen, terms = strategies.several(DEFAULT), account.build(market)
+    shocks, bars = parse_pairs(shock or [], "--shock"), market.load(trading=True)
+    with progress() as update:
+        result = stress(
+            bars,
+            chosen,
+            terms,
+            start=market.start,
+            end=market.end,
+            at=at,
+            shocks=shocks,
+            progress=update,
+        )
+    output.emit(result)
