@@ -23,6 +23,9 @@ class State(NamedTuple):
     # Splitting μ so keeps a round trip from gaining when a refit changes μ.
     pressure: float = 0.0
     wait: float = 0.0  # bars until an unhedged spot leg may be sold
+    # What own impact has cost so far. It may give that back, but no more: left free, a large
+    # account that rebalances into a rally would be paid for the funding it pushed up.
+    impact_paid: float = 0.0
 
 
 class Bar(NamedTuple):
@@ -117,6 +120,7 @@ def accrue(state: State, bar: Bar, terms: Terms) -> tuple[State, Carry]:
     idle = margin - short * bar.last_spot * terms.initial_margin
     interest = _max(idle, 0.0) * (terms.cash_rate * terms.dt)
     impact = -short * bar.mark * terms.funding_drag * terms.root_mu * state.pressure
+    impact = _min(impact, state.impact_paid) if terms.bounded else impact
     peg = held * (bar.token - bar.last_token - move)
 
     # What the short may come to be worth before only the maintenance margin is left.
@@ -138,6 +142,7 @@ def accrue(state: State, bar: Bar, terms: Terms) -> tuple[State, Carry]:
         0.0 if closed else short,
         state.pressure * terms.decay if abs(state.pressure) > NEGLIGIBLE else 0.0,
         terms.delay if closed else _max(state.wait - 1.0, 0.0),
+        state.impact_paid - impact,
     )
     return after, Carry(
         basis, staking, funding, interest, impact, peg, liquidation - forfeited, liquidated
@@ -169,17 +174,20 @@ def trade(state: State, bar: Bar, position: float, terms: Terms) -> tuple[State,
     bought = position - state.position
     spot_notional, perp_notional = abs(bought) * bar.token, abs(short - state.short) * bar.perp
     push = terms.root_mu * bought * bar.spot
+    # Filled at the midpoint of the displacement. Equity is marked without it.
+    impact = -push * (state.pressure + 0.5 * push)
+    impact = _min(impact, state.impact_paid) if terms.bounded else impact
     fill = Fill(
         -terms.spot_fee * spot_notional,
         -terms.perp_fee * perp_notional,
         -terms.spot_slippage * spot_notional * spot_notional,
         -terms.perp_slippage * perp_notional * perp_notional,
-        # Filled at the midpoint of the displacement. Equity is marked without it.
-        -push * (state.pressure + 0.5 * push),
+        impact,
         spot_notional,
     )
     paid = fill.spot_fee + fill.perp_fee + fill.spot_slippage + fill.perp_slippage + fill.impact
-    return State(state.equity + paid, position, short, state.pressure + push, state.wait), fill
+    equity, pressure = state.equity + paid, state.pressure + push
+    return State(equity, position, short, pressure, state.wait, state.impact_paid - impact), fill
 
 
 @inlined

@@ -105,24 +105,33 @@ def test_the_band_shifts_with_own_displacement():
 shares = st.lists(st.floats(0, 1), min_size=3, max_size=30)
 
 
-@given(shares, st.floats(0, 50), st.floats(0, 1e5), st.floats(0, 5000))
+def round_trip(band, costs):
+    """The profit at a constant price. The cap on gains is lifted, so it cannot hide a fault."""
+    rows = len(band)
+    market, account = small_market([100] * rows), Account(**FRICTIONLESS)
+    terms = pack_terms([make_terms(account, each, market.dt) for each in costs])
+    orders = Orders(np.array(band), np.array(band), np.ones(rows), np.zeros(rows))
+    start = State(1e6, impact_paid=1e18)
+    _, end = run(make_tape(market, account), orders, Schedule(terms, np.arange(rows)), start)
+    return end.equity - start.equity
+
+
+@given(shares, st.floats(0, 5e-9), st.floats(0, 1e5), st.floats(0, 5000))
 def test_no_round_trip_profits_from_its_own_impact(band, mu, kappa, q):
-    impact = Impact(perp_mu=mu, kappa=kappa, q=q)
-    ledger = run_of(small_market([100] * len(band)), scripted(band), impact=impact).ledger
-    assert ledger["equity"].iloc[-1] <= 1e6 + 1e-6
+    assert round_trip(band, [Costs(0, 0, perp_mu=mu, kappa=kappa, q=q)] * len(band)) <= 1e-6
 
 
 @given(shares, st.integers(0, 2**32 - 1))
 def test_nor_does_one_profit_from_a_change_in_impact(band, seed):
-    rng, rows = np.random.default_rng(seed), len(band)
-    market, account = small_market([100] * rows), Account(**FRICTIONLESS)
-    costs = [Costs(0, 0, perp_mu=10 ** rng.uniform(-12, -8), kappa=100) for _ in band]
-    schedule = Schedule(
-        pack_terms([make_terms(account, each, market.dt) for each in costs]), np.arange(rows)
-    )
-    orders = Orders(np.array(band), np.array(band), np.ones(rows), np.zeros(rows))
-    _, end = run(make_tape(market, account), orders, schedule, State(1e6))
-    assert end.equity <= 1e6 + 1e-6
+    impacts = 10 ** np.random.default_rng(seed).uniform(-12, -8, len(band))
+    assert round_trip(band, [Costs(0, 0, perp_mu=mu, kappa=100) for mu in impacts]) <= 1e-6
+
+
+def test_rebalancing_into_a_rally_is_not_paid_for_the_funding_that_it_lifts():
+    market = small_market(100 * 1.001 ** np.arange(3000))
+    ledger = run_of(market, scripted(1), impact=Impact(perp_mu=1, kappa=100, q=400)).ledger
+    assert (ledger["pnl_impact"] > 0).any()
+    assert ledger["pnl_impact"].cumsum().max() <= 1e-9
 
 
 WICK = {"spot": [100, 100, 110, 104, 104, 104], "high": [100, 100, 140, 104, 104, 104]}

@@ -57,7 +57,7 @@ def test_a_strategy_that_cannot_be_loaded_says_why(tmp_path, monkeypatch, source
 def test_a_setting_goes_to_each_strategy_that_has_it():
     threshold, _ = as_strategies(["threshold", "hold"], {"threshold.level": 0.2, "level": 0.1})
     assert threshold.level == 0.2
-    with pytest.raises(InputError, match="no setting 'levle' in threshold. Did you mean 'level'"):
+    with pytest.raises(InputError, match=r"no setting 'levle' in threshold\. Did you mean 'level'"):
         as_strategies(["threshold"], {"levle": 0.1})
 
 
