@@ -11,7 +11,7 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import lru_cache
 from itertools import islice
@@ -90,9 +90,8 @@ def _threads(work: Callable[..., Any], shared: Any, threads: int | None) -> Iter
 
 @contextmanager
 def _cluster(work: Callable[..., Any], shared: Any, client: Any) -> Iterator[_Pool]:
-    import cloudpickle
+    import cloudpickle  # type: ignore[import-untyped, unused-ignore]
     from distributed import KilledWorker
-    from distributed.client import FutureCancelledError
 
     # Workers do not have a user's strategy file, so its code travels with the job.
     for name, module in list(sys.modules.items()):
@@ -111,7 +110,7 @@ def _cluster(work: Callable[..., Any], shared: Any, client: Any) -> Iterator[_Po
     try:
         width = max(sum(client.nthreads().values()), 1)
         yield (lambda chunk: executor.submit(_on_worker, job, chunk)), width
-    except (KilledWorker, FutureCancelledError, ImportError) as error:
+    except (KilledWorker, CancelledError, ImportError) as error:
         raise CarrywiseError(
             f"The cluster could not finish the work: {error} Check its logs and memory, and that "
             "each worker has the same version of carrywise."

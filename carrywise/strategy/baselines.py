@@ -43,7 +43,7 @@ class Threshold(Strategy):
         first, back = context.first, 64
         while True:
             since = max(first - back, 0)
-            carry = self._carry(context, since)
+            carry = self.carry(context, since)
             crossed = np.abs(carry) > self.level
             if since == 0 or crossed[: first - since + 1].any():
                 break
@@ -52,7 +52,8 @@ class Threshold(Strategy):
         inside = (carry[latest] > self.level)[first - since :]
         return Band(HOLD_LOW * inside, inside, signals={"carry": carry[first - since :]})
 
-    def _carry(self, context: Context, since: int) -> Floats:
+    def carry(self, context: Context, since: int = 0) -> Floats:
+        """Recent carry over cash, a year, at each bar from row `since`."""
         market, account = context.market, context.account
         times = market.time[since:]
         funding = market.mean_funding(self.window_days, times)

@@ -1,0 +1,120 @@
+"""A batch of runs on one market: their orders, their accounts, and the figures they come to."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import groupby
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from carrywise.backtests.crossings import threshold_changes
+from carrywise.backtests.engine import Tape, make_orders, make_schedule, make_tape
+from carrywise.backtests.lanes import Accounts, Changes, Tally, run_lanes
+from carrywise.backtests.metrics import annualise, daily_excess, day_rows
+from carrywise.data.market import read_only
+from carrywise.data.series import Series
+from carrywise.errors import InputError
+from carrywise.strategy.account import Account
+from carrywise.strategy.base import Strategy, make_plan
+from carrywise.strategy.baselines import Threshold
+from carrywise.strategy.context import Context
+from carrywise.units import YEAR, Floats
+
+FIGURES = (
+    *("excess_return", "volatility", "sharpe", "max_drawdown"),
+    *("turnover", "time_in_market", "liquidations", "final_equity"),
+)
+
+
+class Batch(NamedTuple):
+    """What is kept of some runs, a row each."""
+
+    figures: Floats  # the `FIGURES`
+    daily: Floats  # log returns over cash
+    warnings: list[str]
+
+
+def run_batch(base: Context, runs: Sequence[tuple[Strategy, Account]]) -> Batch:
+    """Trade each strategy with its account, on the bars and the fits of `base`."""
+    by_account = [list(group) for _, group in groupby(runs, lambda run: id(run[1]))]
+    desks = [(with_account(base, group[0][1]), [run[0] for run in group]) for group in by_account]
+    parts = [_on_one_tape(list(group)) for _, group in groupby(desks, _series_read)]
+    if len(parts) == 1:
+        return parts[0]
+    figures, daily, warnings = zip(*parts, strict=True)
+    return Batch(np.concatenate(figures), np.concatenate(daily), [w for s in warnings for w in s])
+
+
+def with_account(base: Context, account: Account) -> Context:
+    """The same bars and the same fits, for another account."""
+    return replace(base, account=account.on(base.market))
+
+
+def is_bulk(strategy: Strategy) -> bool:
+    """Whether its orders are made for many runs at once. A subclass may have another rule."""
+    return type(strategy) is Threshold
+
+
+_Desk = tuple[Context, list[Strategy]]  # an account, and the strategies that trade with it
+
+
+def _series_read(desk: _Desk) -> tuple[Any, Any]:
+    account = desk[0].account
+    return account.peg, account.staking if isinstance(account.staking, Series) else None
+
+
+def _on_one_tape(desks: Sequence[_Desk]) -> Batch:
+    warnings: list[str] = []
+    changes = Changes.join([part for desk in desks for part in _changes(*desk, warnings)])
+    contexts = [context for context, _ in desks]
+    accounts = [context.account for context in contexts]
+    market = contexts[0].market[contexts[0].first :]
+    tape = make_tape(market, accounts[0])
+    rates = np.zeros(len(accounts))
+    if not isinstance(accounts[0].staking, Series):
+        tape = tape._replace(staking=np.zeros(len(market)))
+        rates[:] = [account.staking for account in accounts]
+    terms = []
+    for context in contexts:
+        schedule = make_schedule(context)
+        terms.append(np.array(schedule.terms.tolist(), dtype=np.float64))
+    of_run = np.repeat(np.arange(len(desks)), [len(strategies) for _, strategies in desks])
+    capital = np.array([account.capital for account in accounts])
+    days = day_rows(market.time)
+    equity, tallies = run_lanes(
+        Tape._make(map(read_only, tape)),
+        changes,
+        Accounts(of_run, capital, rates, np.array(terms), schedule.period),
+        days,
+    )
+
+    cash_rate = np.array([account.cash_rate for account in accounts])
+    daily = daily_excess(
+        equity, market.time[days], cash_rate[of_run] if len(desks) > 1 else cash_rate[0]
+    )
+    years = float(market.time[-1] - market.time[0]) / YEAR
+    tally = Tally(*tallies.T)
+    figures = (
+        *annualise(daily, years),
+        1 - tally.trough,
+        np.where(tally.trough > 0, tally.turnover / years, np.nan),
+        tally.bars_in_market / (len(market) - 1),
+        tally.liquidations,
+        equity[:, -1],
+    )
+    return Batch(np.stack(figures, axis=1), daily, warnings)
+
+
+def _changes(context: Context, strategies: list[Strategy], warnings: list[str]) -> list[Changes]:
+    if all(map(is_bulk, strategies)):
+        windows = groupby(cast(list[Threshold], strategies), lambda each: each.window_days)
+        return [threshold_changes(list(levels), context) for _, levels in windows]
+    changes = []
+    for strategy in strategies:
+        try:
+            plan = make_plan(strategy, context)
+        except InputError as error:
+            raise InputError(f"With the settings {strategy}: {error}") from error
+        warnings += plan.warnings
+        changes.append(Changes.of(make_orders(plan, context.market.dt, context.account.delay)))
+    return changes
