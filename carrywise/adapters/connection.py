@@ -18,6 +18,7 @@ T = TypeVar("T")
 
 FIRST_WAIT = 0.25  # seconds, doubled after each failure
 PATIENCE_OFFLINE = 1.0  # with a host that has never once answered
+LIGHT = 2  # the weight of a book, or of the time
 BAN = {403: 600.0, 418: 120.0}  # the shortest bans that Bybit and Binance document
 ELSEWHERE = "Choose another venue, give your own files, or name a mirror with --base-url."
 
@@ -83,7 +84,7 @@ class Connection:
         send = exchange.fetch
         exchange.fetch = lambda *request: self._retry(lambda: self._attempt(send, *request))
         exchange.on_rest_response = self._note_response
-        exchange.throttle = self.spend
+        exchange.throttle = self._throttle
         exchange.milliseconds = self.timing.clock
         return exchange
 
@@ -107,14 +108,18 @@ class Connection:
 
         return self._retry(attempt)
 
-    def spend(self, weight: float | None) -> None:
+    def spend(self, weight: float) -> None:
         """Wait for the weight already spent to drain, then add to it. This machine has no limit."""
         if self.server and self.server.host == "localhost":
             return
         # A clock that is set back must not turn into a long sleep.
         if 0 < (wait := self._ready_at - self._now()) < 60:
             self.timing.sleep(wait)
-        self._ready_at = self._now() + 1.1 * (weight or 1) * self.exchange.rateLimit / SECOND
+        self._ready_at = self._now() + 1.1 * weight * self.exchange.rateLimit / SECOND
+
+    def _throttle(self, cost: float | None) -> None:
+        cost = cost or 1
+        self.spend(self.venue.weight if self.venue.weight and cost > LIGHT else cost)
 
     def _now(self) -> float:
         return self.timing.clock() / SECOND
@@ -190,11 +195,9 @@ class Connection:
         body = self.exchange.parse_json(text)
         code = str(body.get("retCode", body.get("code"))) if isinstance(body, dict) else None
         regional = any(word in text.lower() for word in ("country", "region", "restricted"))
-        if (
-            status == 451
-            or (status == 403 and regional)
-            or isinstance(error, ccxt.AuthenticationError)
-        ):
+        # We send no keys, so from these venues an error about keys is about where we are.
+        keys = isinstance(error, ccxt.AuthenticationError)
+        if status == 451 or (status == 403 and regional) or (keys and self.venue.verified):
             return Refusal(f"{self.name} does not serve this location ({said}). {ELSEWHERE}")
         if status == 403 and not self._reached:
             return Refusal(
@@ -209,7 +212,7 @@ class Connection:
             return Fault(f"is limiting our requests ({said})", limited=True)
         passing = isinstance(error, ccxt.OnMaintenance | ccxt.RequestTimeout)
         if not (passing or status >= 500 or code in self.venue.passing_codes):
-            rejected = isinstance(error, ccxt.BadRequest)
+            rejected = keys or isinstance(error, ccxt.BadRequest)
             if isinstance(error, ccxt.BadSymbol) or (rejected and "symbol" in text.lower()):
                 return NotListed(f"{self.name} does not know the symbol ({said}). Check the coin.")
             if rejected or status >= 400:

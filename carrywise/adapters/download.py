@@ -167,7 +167,7 @@ class Download:
         return found
 
     def _say(self, message: str) -> None:
-        self._progress(message, 1, 1)
+        self._progress(message, 0, 0)
 
 
 def _describe(identity: dict[str, Any]) -> str:

@@ -1,13 +1,13 @@
 """Fetch `venue:COIN` into the store or a folder, and make a market of what is stored."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from carrywise.adapters.client import Client
 from carrywise.adapters.download import Download, Progress, store_folder
-from carrywise.adapters.shortfalls import cautions, funded, shortfalls
+from carrywise.adapters.shortfalls import breaks, cautions, shortfalls, unbroken
 from carrywise.adapters.venues import Outage, Refusal
 from carrywise.data.align import align
 from carrywise.data.market import Finding, Market
@@ -95,12 +95,10 @@ def fetch(
     held = {name: _holding(download, s) for name, s in download.series.items() if len(s.rows)}
     if not held:
         raise _nothing_to_use(download)
-    findings = [*shortfalls(download), *cautions(download), *_depth(download)]
-    if len(runs := _runs(download)) > 1:
-        gap = f"from {show_time(runs[0][1])} to {show_time(runs[1][0])}"
-        message = f"Nothing has been fetched {gap}. Fetch those dates to close the gap."
-        findings.append(Finding("gap", message))
-    return Fetched(client.name, client.interval, folder, held, tuple(findings))
+    runs = unbroken(download, (0, download.now))
+    gaps = breaks(runs, "Fetch those dates, if the venue still has them.")
+    findings = (*shortfalls(download), *gaps, *cautions(download), *_depth(download))
+    return Fetched(client.name, client.interval, folder, held, findings)
 
 
 def venue_market(
@@ -131,23 +129,23 @@ def stored_market(
 ) -> Market:
     """As `venue_market`, through a client and on its clock."""
     download = Download(client, store_folder(client), *_bounds(start, end), progress, overlap=True)
+    span = client.span("spot", download.start or 0, download.end)
     try:
         download.run()
     except (Outage, Refusal) as failure:
-        if not (runs := _runs(download, bounded=True)):
+        if not (runs := unbroken(download, span)):
             raise
-        market = _market(download, max(runs, key=lambda run: run[1] - run[0]))
+        first, last = run = max(runs, key=lambda run: run[1] - run[0])
         message = (
-            f"{failure} Using what is stored: {show_time(market.time[0])} to "
-            f"{show_time(market.time[-1])}, which is {_age(download.now - market.time[-1])} old."
+            f"{failure} Using what is stored: {show_time(first + client.interval)} to "
+            f"{show_time(last)}, which is {_age(download.now - last)} old."
         )
-        findings = [Finding("stored data", message)]
-    else:
-        if not (runs := _runs(download, bounded=True)):
-            raise _nothing_to_use(download)
-        market = _market(download, runs[-1])
-        findings = [*shortfalls(download), *_depth(download)]
-    return replace(market, findings=(*findings, *cautions(download), *market.findings))
+        return _market(download, run, [Finding("stored data", message)])
+    if not (runs := unbroken(download, span)):
+        raise _nothing_to_use(download)
+    remedy = "The market begins after that; set --end to use what came before."
+    findings = [*shortfalls(download), *breaks(runs[-2:], remedy), *_depth(download)]
+    return _market(download, runs[-1], findings)
 
 
 def _bounds(start: When | None, end: When | None) -> tuple[int | None, int | None]:
@@ -157,46 +155,24 @@ def _bounds(start: When | None, end: When | None) -> tuple[int | None, int | Non
     )
 
 
-def _runs(download: Download, bounded: bool = False) -> list[Span]:
-    """The unbroken spans of bar opens that have both legs and their funding, oldest first."""
-    funding, step = download.series["funding"], download.client.interval
-    if not len(funding.rows):
-        return []
-    hours = funding.slots
-    paid = []
-    for start, stop in funding.covered:
-        if len(inside := hours[(hours >= start) & (hours < stop)]):
-            first, last = funded(inside)
-            paid.append((-(-first // step) * step, last // step * step))
-    runs = [download.client.span("spot", download.start or 0, download.end)] if bounded else paid
-    for spans in (paid, download.series["spot"].covered, download.series["perp"].covered):
-        runs = [(max(a, c), min(b, d)) for a, b in runs for c, d in spans if max(a, c) < min(b, d)]
-    legs = [download.series[leg] for leg in ("spot", "perp")]
-    return [run for run in runs if all(len(leg.within(*run)) > 1 for leg in legs)]
-
-
-def _market(download: Download, run: Span) -> Market:
+def _market(download: Download, run: Span, findings: list[Finding]) -> Market:
     client, series = download.client, download.series
     spot, perp, mark = (series[name].within(*run) for name in ("spot", "perp", "mark"))
-    market = align(
+    spot_fee, perp_fee = (
+        link.venue.taker_fee(leg) or series[leg].metadata["taker_fee"]
+        for leg, link in client.links.items()
+    )
+    return align(
         as_candles(spot),
         as_candles(perp),
         as_funding(series["funding"].within(run[0] + 1, run[1] + 1)),
         as_candles(mark) if len(mark) else None,
         name=client.name,
-    )
-    spot_fee, perp_fee = (
-        link.venue.taker_fees[leg == "perp"]
-        if link.venue.taker_fees
-        else series[leg].metadata["taker_fee"]
-        for leg, link in client.links.items()
-    )
-    return replace(
-        market,
         coin=client.coin,
         venue=client.links["perp"].venue.name,
         taker_fees=None if None in (spot_fee, perp_fee) else (spot_fee, perp_fee),
         origin={name: _origin(stored) for name, stored in series.items() if stored.metadata},
+        findings=[*findings, *cautions(download)],
     )
 
 
@@ -222,7 +198,8 @@ def _nothing_to_use(download: Download) -> InputError:
     reasons = "".join(f"{finding.message} " for finding in shortfalls(download))
     return InputError(
         f"{download.client.name} has too little data from {show_time(download.since)} to "
-        f"{show_time(download.end)}. {reasons}Change --start or --end."
+        f"{show_time(download.end)}. {reasons}"
+        "It needs both legs and a settlement. Change --start or --end."
     )
 
 

@@ -48,7 +48,7 @@ def find_instrument(link: Connection, coin: str, leg: Leg, quotes: Sequence[str]
         other = "The spot leg can come from another venue: --spot-venue binance."
         kind = "spot market" if leg == "spot" else "linear perpetual"
         raise NotListed(
-            f"{link.name} lists no {kind} for {coin} in {' or '.join(quotes)}. "
+            f"{link.name} lists no {kind} for {coin} in {'/'.join(quotes)}. "
             + (other if leg == "spot" else hint)
         )
     market = min(found, key=lambda m: (m["active"] is False, quotes.index(m["quote"])))
@@ -69,7 +69,6 @@ def _in_coins(link: Connection, market: dict[str, Any], leg: Leg) -> Instrument:
     step = market["precision"]["amount"]
     if step is not None and link.exchange.precisionMode != ccxt.TICK_SIZE:
         step = 10.0**-step
-    fees = link.venue.taker_fees
     return Instrument(
         symbol=market["symbol"],
         quote=market["quote"],
@@ -78,5 +77,5 @@ def _in_coins(link: Connection, market: dict[str, Any], leg: Leg) -> Instrument:
         step=float(Decimal(str(step or 0)) * contract),
         min_size=float(Decimal(str(market["limits"]["amount"]["min"] or 0)) * contract),
         min_notional=float(market["limits"]["cost"]["min"] or 0),
-        taker_fee=fees[leg == "perp"] if fees else market.get("taker"),
+        taker_fee=link.venue.taker_fee(leg) or market.get("taker"),
     )

@@ -68,6 +68,8 @@ def funding_pages(link: Connection, perp: Instrument, start: int, stop: int) -> 
             perp.symbol, earliest, venue.funding_page, {"until": until - MINUTE - 1}
         )
         wire = _wire_rows(link)
+        if not all(isinstance(row, dict) for row in wire):  # ccxt drops them without a word
+            raise Fault("sent settlements of the wrong shape")
         if venue.rows_per_weight:
             link.spend(len(wire) / venue.rows_per_weight[1])
         field = venue.rate_field

@@ -45,10 +45,15 @@ class Venue:
     taker_buy_column: int | None = None
     finished_column: int | None = None
     book_depth: int | None = None
+    weight: int | None = None  # of every request but the lightest, where ccxt counts less
     rows_per_weight: tuple[int, int] | None = None  # candles, settlements; ccxt ignores these
     passing_codes: tuple[str, ...] = ()  # faults that ccxt does not class as passing
     scarce: str = "funding"  # the series whose history is likely to be the shortest
     keeps: str = ""  # what to tell someone who asked for more of it than there is
+
+    def taker_fee(self, leg: Leg) -> float | None:
+        """A leg's base-tier fee, if we know it."""
+        return self.taker_fees[leg == "perp"] if self.taker_fees else None
 
 
 VENUES = {
@@ -104,12 +109,14 @@ VENUES = {
             candle_page=None,
             funding_page=500,
             funding_end="oldest",
+            weight=20,
             rows_per_weight=(60, 20),
             scarce="perp",
             keeps="Hyperliquid keeps its latest 5,000 bars; a longer --interval reaches further.",
         ),
         # Hourly rows that ccxt fills with the eight-hour rate.
         Venue("deribit", rate_field="interest_1h"),
+        Venue("bitget", keeps="Only Bitget's latest 100 settlements can be read."),
         Venue("gate", market_types=("spot", "swap")),
     )
 }
