@@ -73,7 +73,7 @@ def _on_one_tape(desks: Sequence[_Desk]) -> Batch:
     rates = np.zeros(len(accounts))
     if not isinstance(accounts[0].staking, Series):
         tape = tape._replace(staking=np.zeros(len(market)))
-        rates[:] = [account.staking for account in accounts]
+        rates = np.array([account.staking for account in accounts])
     terms = []
     for context in contexts:
         schedule = make_schedule(context)

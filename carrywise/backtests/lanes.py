@@ -6,7 +6,8 @@ nothing overlaps, and it steps eight runs with each AVX-512 instruction.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from itertools import accumulate
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,9 +18,6 @@ from carrywise.jit import compiled, inlined
 from carrywise.units import Floats, Ints
 
 LANES = 32
-# Where each group of fields begins in the buffer. A field is LANES values long.
-_STATE, _TALLY, _STAKING, _ORDER, _TERMS = 0, 5, 10, 11, 15
-_FIELDS = _TERMS + len(Terms._fields)
 
 
 class Changes(NamedTuple):
@@ -61,6 +59,16 @@ class Tally(NamedTuple):
     liquidations: float
 
 
+# How many fields each group has, and where it begins in the buffer. A field is LANES long.
+_STATES, _TALLIES, _ORDERS, _TERMS = (len(group._fields) for group in (State, Tally, Order, Terms))
+_STATE, _TALLY, _ORDER, _STAKING, _TERM, _END = accumulate(
+    (0, _STATES, _TALLIES, _ORDERS, 1, _TERMS)
+)
+_BAR_STAKING = Bar._fields.index("staking")
+_AFTER_STAKING = _BAR_STAKING + 1
+_BOUNDED = (True,)  # the second of the terms. As a constant, it costs nothing.
+
+
 def run_lanes(
     tape: Tape, changes: Changes, accounts: Accounts, days: Ints
 ) -> tuple[Floats, Floats]:
@@ -69,7 +77,7 @@ def run_lanes(
     equity, tallies = np.empty((runs, len(days))), np.empty((runs, len(Tally._fields)))
     bounds = np.concatenate([[0], np.cumsum(changes.lengths)])
     # A vector that straddles two cache lines is slower to load, so start on one.
-    spare = np.zeros(_FIELDS * LANES + 8)
+    spare = np.zeros((_END + 8) * LANES)
     buffer = spare[-spare.ctypes.data % 64 // 8 :]
     _run_lanes(tape, changes, bounds, accounts, days, buffer, equity, tallies)
     return equity, tallies
@@ -94,7 +102,7 @@ def _run_lanes(
         for lane in range(used):
             account = accounts.of_run[first + lane]
             capital = equity[first + lane, 0] = accounts.capital[account]
-            _store(buffer, _STATE, lane, State(capital, 0.0, 0.0, 0.0, 0.0))
+            buffer[_STATE * LANES + lane] = capital  # and the rest of its state is zero
             _store(buffer, _TALLY, lane, Tally(capital, 1.0, 0.0, 0.0, 0.0))
             _store(buffer, _ORDER, lane, NO_ORDER)
             buffer[_STAKING * LANES + lane] = accounts.staking[account]
@@ -104,16 +112,16 @@ def _run_lanes(
             if accounts.period[row] != period:
                 period = accounts.period[row]
                 for lane in range(used):
-                    for field in range(_FIELDS - _TERMS):
+                    for field in range(_TERMS):
                         value = accounts.terms[accounts.of_run[first + lane], period, field]
-                        buffer[(_TERMS + field) * LANES + lane] = value
+                        buffer[(_TERM + field) * LANES + lane] = value
             if row >= soonest:
                 soonest = rows
                 for lane in range(used):
                     if due[lane] <= row:
                         at, end = cursor[lane], bounds[first + lane + 1]
                         while at < end and changes.row[at] <= row:
-                            for field in range(_TERMS - _ORDER):
+                            for field in range(_ORDERS):
                                 buffer[(_ORDER + field) * LANES + lane] = changes.order[at, field]
                             at += 1
                         cursor[lane], due[lane] = at, changes.row[at] if at < end else rows
@@ -128,19 +136,20 @@ def _run_lanes(
                     equity[first + lane, day] = buffer[_STATE * LANES + lane]
                 day += 1
         for lane in range(used):
-            for field in range(_STAKING - _TALLY):
+            for field in range(_TALLIES):
                 tallies[first + lane, field] = buffer[(_TALLY + field) * LANES + lane]
 
 
 @inlined
 def _advance(buffer: Floats, lane: int, bar: Bar) -> None:
     """Step one run through one bar."""
-    before, tally = State(*_five(buffer, _STATE, lane)), Tally(*_five(buffer, _TALLY, lane))
-    order = Order(*_five(buffer, _ORDER, lane)[:4])
-    a, b = _five(buffer, _TERMS, lane), _five(buffer, _TERMS + 5, lane)
-    terms = Terms(*((a[0], True) + a[2:] + b + _five(buffer, _TERMS + 10, lane)))  # noqa: RUF005
-    staking = bar.staking + buffer[_STAKING * LANES + lane]
-    own = Bar(*(bar[:9] + (staking,) + bar[10:]))  # noqa: RUF005 (numba cannot unpack in a tuple)
+    before = State(*_load(buffer, _STATE, lane)[:_STATES])
+    tally = Tally(*_load(buffer, _TALLY, lane)[:_TALLIES])
+    order = Order(*_load(buffer, _ORDER, lane)[:_ORDERS])
+    values = _load(buffer, _TERM, lane) + _load(buffer, _TERM + 8, lane)
+    terms = Terms(*(values[:1] + _BOUNDED + values[2:_TERMS]))
+    staking: Any = (bar.staking + buffer[_STAKING * LANES + lane],)
+    own = Bar(*(bar[:_BAR_STAKING] + staking + bar[_AFTER_STAKING:]))
     state, carry, fill = step(before, own, order, terms)
 
     peak = state.equity if state.equity > tally.peak else tally.peak
@@ -158,7 +167,8 @@ def _advance(buffer: Floats, lane: int, bar: Bar) -> None:
 
 
 @inlined
-def _five(buffer: Floats, field: int, lane: int) -> tuple[float, float, float, float, float]:
+def _load(buffer: Floats, field: int, lane: int) -> Any:
+    """Eight fields of one run. The compiler drops those that are not used."""
     at = field * LANES + lane
     return (
         buffer[at],
@@ -166,6 +176,9 @@ def _five(buffer: Floats, field: int, lane: int) -> tuple[float, float, float, f
         buffer[at + 2 * LANES],
         buffer[at + 3 * LANES],
         buffer[at + 4 * LANES],
+        buffer[at + 5 * LANES],
+        buffer[at + 6 * LANES],
+        buffer[at + 7 * LANES],
     )
 
 
