@@ -1,0 +1,118 @@
+"""`carrywise simulate`"""
+
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from carrywise.cli.command import command
+from carrywise.cli.market_options import MarketOptions
+from carrywise.cli.output import Output, progress
+from carrywise.cli.trading_options import AccountOptions, StrategyOptions
+from carrywise.cli.worker_options import INTERRUPTED, WorkerOptions
+from carrywise.errors import InputError
+
+if TYPE_CHECKING:
+    from carrywise.backtests.processes import Process
+
+
+@dataclass(frozen=True)
+class Subject(MarketOptions):
+    """A model for the paper's experiment, or a synthetic market for strategies."""
+
+    market: Annotated[
+        str | None,
+        typer.Argument(
+            metavar="[MODEL.toml|synthetic:KIND]",
+            help="A model, by default the paper's example. Or a synthetic market to backtest on: "
+            "eth, paper, jumps, regimes, or bootstrap or calibrated with ,from=MARKET.",
+        ),
+    ] = None
+
+    def process(self) -> "Process":
+        """The synthetic market's process. The bounds are for trading, not for its source."""
+        from carrywise.backtests.synthetic import named_process
+
+        name, whole = self.market or "synthetic", replace(self, start=None, end=None)
+        if name.lower().endswith(".toml") and not name.startswith("synthetic:"):
+            raise InputError(
+                "A model's own experiment takes no strategy. To trade its basis with the full "
+                f"account, name the market synthetic:paper,from={name}"
+            )
+        return named_process(name, lambda source: replace(whole, market=source).load())
+
+
+@command
+def simulate(
+    subject: Subject,
+    strategies: StrategyOptions,
+    account: AccountOptions,
+    workers: WorkerOptions,
+    output: Output,
+    paths: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Paths to run.", show_default="20000, or 100 markets"),
+    ] = None,
+    steps: Annotated[
+        int | None,
+        typer.Option(metavar="K", help="Time steps to T.", show_default="as many as it needs"),
+    ] = None,
+    seed: Annotated[
+        int | None, typer.Option(metavar="S", help="Seed of the noise.", show_default="0")
+    ] = None,
+    wrong: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME[=VALUE]",
+            help="Show what a wrong kappa, mu, lambda, m, q or r costs. With no value, try half "
+            "and double the true one.",
+        ),
+    ] = None,
+) -> None:
+    """Run the paper's experiment, or any strategy on many synthetic markets.
+
+    The finite-horizon and stationary policies trade on the same noise, beside the values that
+    the equations predict. With --strategy or a synthetic market, strategies are backtested on
+    many draws of it instead, with the full account.
+    """
+    name = subject.market
+    options = _given(paths=paths, seed=seed)
+    run: Any
+    if strategies.strategy or (name or "").partition(":")[0] == "synthetic":
+        from carrywise.backtests.draws import simulate_strategies
+        from carrywise.strategy.registry import DEFAULT
+
+        _refuse(_given(steps=steps, wrong=wrong), "the paper's experiment, not to strategies")
+        chosen, terms = strategies.several(DEFAULT, "hold"), account.build(subject)
+        options |= {"start": subject.start, "end": subject.end}
+        run = partial(simulate_strategies, subject.process(), chosen, terms)
+    else:
+        from carrywise.backtests.simulate import simulate
+
+        unused = {**asdict(subject), **asdict(account), "set": strategies.settings, "market": None}
+        _refuse(_given(**unused), "--strategy on a synthetic market, not to the paper's experiment")
+        if name and not _is_model(Path(name)):
+            subject.process()  # refuses a real market, and says how to resample it
+        run = partial(simulate, name, steps=steps, wrong=wrong or ())
+    with workers.connect() as client, progress() as update:
+        result = run(**options, threads=workers.threads, client=client, progress=update)
+    output.emit(result)
+    if not result.finished:
+        raise typer.Exit(INTERRUPTED)
+
+
+def _is_model(path: Path) -> bool:
+    from carrywise.adapters.markets import is_venue
+
+    return (path / "model.toml").exists() if path.is_dir() else not is_venue(str(path))
+
+
+def _given(**flags: Any) -> dict[str, Any]:
+    return {key: value for key, value in flags.items() if value is not None}
+
+
+def _refuse(flags: dict[str, Any], applies_to: str) -> None:
+    for key in flags:
+        raise InputError(f"--{key.replace('_', '-')} applies to {applies_to}. Leave it out.")
