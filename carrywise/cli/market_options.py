@@ -1,6 +1,6 @@
 """The flags that name a market."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -11,8 +11,12 @@ if TYPE_CHECKING:
     from carrywise.data.market import Market
 
 
-def _flag(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text, rich_help_panel="Market")
+def _flag(metavar: str, text: str, panel: str = "Market") -> Any:
+    return typer.Option(metavar=metavar, help=text, rich_help_panel=panel)
+
+
+def _hint(metavar: str, text: str) -> Any:
+    return _flag(metavar, text, "Where a file leaves a doubt")
 
 
 Start = Annotated[
@@ -40,13 +44,39 @@ class MarketOptions:
     base_url: BaseUrl = None
     interval: Interval = None
     spot_venue: SpotVenue = None
+    spot: Annotated[
+        list[str] | None, _flag("FILE", "Spot candles: a file, folder or pattern. Repeatable.")
+    ] = None
+    perp: Annotated[list[str] | None, _flag("FILE", "The perpetual's candles, likewise.")] = None
+    funding: Annotated[list[str] | None, _flag("FILE", "Its funding rates, likewise.")] = None
+    mark: Annotated[list[str] | None, _flag("FILE", "Its mark price, likewise.")] = None
+    timezone: Annotated[
+        list[str] | None, _hint("[ROLE=]ZONE", "Of stamps with no zone: funding=Europe/Berlin.")
+    ] = None
+    stamped: Annotated[
+        list[str] | None, _hint("[ROLE=]WHEN", "Bars are stamped at their open or close.")
+    ] = None
+    column: Annotated[
+        list[str] | None, _hint("ROLE.FIELD=NAME", "The column to use: spot.close=Last.")
+    ] = None
+    date_order: Annotated[str | None, _hint("ORDER", "Of 01/02/2024: dmy or mdy.")] = None
+    decimal: Annotated[str | None, _hint("MARK", "Of 1,234: comma or point.")] = None
+    funding_unit: Annotated[str | None, _hint("UNIT", "fraction or percent.")] = None
+    staking_unit: Annotated[str | None, _hint("UNIT", "fraction or percent.")] = None
+    funding_interval: Annotated[
+        str | None, _hint("LENGTH", "How long a rate is paid for, if rows repeat it: 8h.")
+    ] = None
 
-    def load(self, *, trading: bool = False) -> "Market":
+    def load(self, *, trading: bool = False, inspecting: bool = False) -> "Market":
         """The market within its bounds. For `trading`, the bars before `--start` are kept too."""
-        from carrywise.adapters.markets import load_market
+        from carrywise.adapters.markets import is_venue, load_market
+        from carrywise.data.checks import refuse_shifted
 
+        files = {role: getattr(self, role) or None for role in ("spot", "perp", "funding", "mark")}
+        # A venue has no use for hints, but a staking file beside it may.
+        hints = {} if is_venue(self.market) else self._hints()
         with progress() as update:
-            return load_market(
+            market = load_market(
                 self.market,
                 start=self.start,
                 end=self.end,
@@ -55,10 +85,18 @@ class MarketOptions:
                 interval=self.interval,
                 spot_venue=self.spot_venue,
                 progress=update,
+                **files,
+                **hints,
             )
+        return market if inspecting else refuse_shifted(market)
 
     def read_side(self, kind: str, *paths: str | None) -> Any:
         """A staking, peg or depth file, read with this market's hints."""
         from carrywise.data import side
 
-        return getattr(side, f"read_{kind}")(*paths)
+        return getattr(side, f"read_{kind}")(*paths, **self._hints())
+
+    def _hints(self) -> dict[str, Any]:
+        from carrywise.data.hints import Hints
+
+        return {hint.name: getattr(self, hint.name) or None for hint in fields(Hints)}

@@ -1,0 +1,214 @@
+"""Funding from sheets: its unit, its zone, and which rows are settlements."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import UTC
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from carrywise.data.candles import Funding, middle, runs, snap, usual_step
+from carrywise.data.hints import Hints, zone
+from carrywise.data.legs import list_names, skipped_rows, zone_note
+from carrywise.data.market import LONGEST_USUAL_FUNDING as EIGHT_HOURS
+from carrywise.data.market import Finding
+from carrywise.data.names import words
+from carrywise.data.sheet import Sheet
+from carrywise.data.stamps import read_stamps, to_utc
+from carrywise.errors import InputError
+from carrywise.units import HOUR, MINUTE, Flags, Floats, Ints, show_duration, show_time
+
+_NEUTRAL = 1e-4  # for eight hours: what venues pay while the premium is small
+_CHANGES = 6  # in a row, that must keep one rhythm to show that a rate is being repeated
+_SUMMER_TIME_ZONES = (
+    *("America/Los_Angeles", "America/Denver", "America/Chicago", "America/New_York"),
+    *("Europe/London", "Europe/Berlin", "Europe/Athens", "Australia/Sydney", "Pacific/Auckland"),
+)
+
+
+def rate_column(sheet: Sheet, hints: Hints, *, sure: bool) -> int | None:
+    """The column of rates. If the sheet is `sure` to hold funding, a lone `value` will do."""
+    if (column := sheet.find("funding", "rate", hints)) is not None:
+        return column
+    opens, closes = (sheet.find("funding", job, hints) for job in ("open", "close"))
+    if opens is not None and closes is not None:
+        # Freqtrade keeps funding as candles, with the rate as the open and zeros beside it.
+        return opens if set(sheet.sample(closes)) <= {"0", "0.0", "0,0"} else None
+    return sheet.header.index("value") if sure and "value" in sheet.header else None
+
+
+def read_funding(sheet: Sheet, hints: Hints, found: list[Finding]) -> Funding:
+    """A sheet's settlements, as fractions, oldest first."""
+    column = rate_column(sheet, hints, sure=True)
+    if column is None:
+        raise sheet.lacks("funding", "rate")
+    stamps = read_stamps(sheet, "funding", hints)
+    rate = sheet.numbers(column, hints, stamps.rows)
+    known = ~np.isnan(rate)
+    if not known.any():
+        raise InputError(f"{sheet.name} has no rates in {sheet.header[column]!r}. Check the file.")
+    if sheet.metadata:
+        return Funding(stamps.time[known], rate[known])
+    found += [*skipped_rows(sheet, stamps, column), *zone_note(stamps, "funding", hints)]
+    time, step = stamps.time, usual_step(stamps.time)
+    beside_bars = sheet.find("perp", "close", hints) is not None and step > EIGHT_HOURS
+    if beside_bars and hints.stamp_of("perp") != "close":
+        time = time + step  # the sum over a long bar is known at its close
+    rows = np.flatnonzero(known)
+    rows = rows[np.argsort(time[rows], kind="stable")]
+    rows = rows[_unique(time[rows], rate[rows], sheet.name)]
+    settled, at = _settlements(sheet, time[rows], rate[rows], hints, found)
+    rows = rows[settled]
+    funding = Funding(at, rate[rows], hints.funding_interval)
+    _check_hours(sheet, funding, None if stamps.local is None else stamps.local[rows], hints, found)
+    return replace(funding, rate=funding.rate / _unit(sheet, column, funding, hints, found))
+
+
+def join_funding(parts: Sequence[tuple[str, Funding]]) -> Funding:
+    """One series from named parts in any order, which may overlap."""
+    time = np.concatenate([part.time for _, part in parts])
+    order = np.argsort(snap(time), kind="stable")
+    time, rate = time[order], np.concatenate([part.rate for _, part in parts])[order]
+    rows = _unique(snap(time), rate, list_names([name for name, _ in parts]))
+    return Funding(time[rows], rate[rows], parts[0][1].interval)
+
+
+def _unique(time: Ints, rate: Floats, name: str) -> Ints:
+    """One row for each of some sorted times. Repeats may differ by a website's rounding."""
+    first, _ = runs(time)
+    differ = np.maximum.reduceat(rate, first) - np.minimum.reduceat(rate, first) > 1e-6
+    if differ.any():
+        raise InputError(
+            f"There are different funding rates for {show_time(time[first[differ]][0])} in {name}. "
+            "Give the funding of one perpetual, with the time of day in its stamps."
+        )
+    return first
+
+
+def _settlements(
+    sheet: Sheet, time: Ints, rate: Floats, hints: Hints, found: list[Finding]
+) -> tuple[Ints, Ints]:
+    """The rows that are settlements, and their times. The rest repeat them, or hold zeros."""
+    rows, step = np.arange(len(time)), usual_step(time)
+    if step > EIGHT_HOURS - HOUR or not step:
+        return rows, time
+    if np.mean(rate == 0) > 0.45 and usual_step(time[rate != 0]) > 1.5 * step:
+        rows = rows[(rate != 0) | (time % EIGHT_HOURS < min(step, MINUTE))]
+        message = f"The zeros between settlements in {sheet.name} were left out."
+        found.append(Finding("read", message, warns=False))
+        return rows, time[rows]
+    if step < HOUR / 2:
+        rows, last = runs(time // HOUR)
+        if np.mean(rate[rows] != rate[last]) > 0.5 and not hints.funding_interval:
+            raise InputError(
+                f"The funding in {sheet.name} changes within the hour, so it is a running "
+                "estimate and not what was paid. Give the settlements with --funding."
+            )
+    hours, step = snap(time[rows]), max(round(step / HOUR), 1) * HOUR
+    if hints.funding_interval:
+        length, due = np.full(len(rows), hints.funding_interval), hours % hints.funding_interval
+    else:
+        length, due = _rhythm(sheet, hours, rate[rows], step)
+    repeated = length > step
+    settled = np.where(repeated, hours - due, time[rows])
+    first, _ = runs(settled)
+    if len(first) < len(time):
+        lengths = sorted(set(np.maximum(length, step).tolist()), reverse=True)
+        message = (
+            f"{sheet.name} repeats each funding rate on several rows. Its {len(time):,} rows were "
+            f"counted as {len(first):,} settlements, every {' or '.join(map(show_duration, lengths))}."
+        )
+        if len(lengths) > 1:
+            message += " Near a change of interval that count is inferred; --funding is exact."
+        found.append(Finding("repeated funding", message, warns=len(lengths) > 1))
+    return rows[first], settled[first]
+
+
+def _rhythm(sheet: Sheet, hours: Ints, rate: Floats, step: int) -> tuple[Ints, Ints]:
+    """For each row, the funding interval that the changes of rate show, and how far into it.
+
+    A repeated rate changes only every 2, 4 or 8 hours. A truly hourly one also stays put, at
+    the neutral rate, but between such spells it changes at any hour.
+    """
+    changed = np.flatnonzero(rate[1:] != rate[:-1]) + 1
+    changes = hours[changed[hours[changed] - hours[changed - 1] <= step]]  # a gap hides the hour
+    length, anchor = np.full(len(hours), step), hours
+    if len(changes) >= 3:
+        width = min(_CHANGES, len(changes) - 1)
+        rhythm = np.gcd.reduce(sliding_window_view(np.diff(changes), width), axis=1)
+        rhythm = np.gcd(rhythm, EIGHT_HOURS)
+        # Each spell takes the longer of the rhythms that end and begin with it.
+        spell = (np.searchsorted(changes, hours, side="right") - 1).clip(0)
+        sides = [rhythm[(spell - back).clip(0, len(rhythm) - 1)] for back in (width - 1, 0)]
+        length, anchor = np.maximum(*sides), changes[spell]
+    # Rows that stand as settlements, yet hold what is typical of eight hours, leave a doubt.
+    close = (np.diff(hours, prepend=0) <= step) & (length <= step)
+    neutral = np.isclose(rate, _NEUTRAL) | np.isclose(rate, 100 * _NEUTRAL)
+    eightfold = step == HOUR and close.sum() > 8 and neutral[close].mean() > 0.2
+    too_still = len(changes) < 3 <= len(hours) - len(changed) - 1
+    if eightfold or (too_still and middle(np.abs(rate)) * EIGHT_HOURS / step > 1.9 * _NEUTRAL):
+        raise InputError(
+            f"{sheet.name} has a funding rate every {show_duration(step)}. Each row could be a "
+            "settlement, or could repeat a rate that is paid every 8h. Say which with "
+            f"--funding-interval {show_duration(step)} or --funding-interval 8h."
+        )
+    return length, (hours - anchor) % length
+
+
+def _off_hours(time: Ints) -> Flags:
+    """Settlements in a steady rhythm that miss its hours, such as 00:00, 08:00 and 16:00 UTC."""
+    gaps = np.diff(snap(time))
+    steady = (gaps[1:] == gaps[:-1]) & (gaps[1:] > 0) & (EIGHT_HOURS % gaps[1:].clip(1) == 0)
+    return ((time[1:-1] + MINUTE) % gaps[1:].clip(1) >= HOUR / 2)[steady]
+
+
+def _check_hours(
+    sheet: Sheet, funding: Funding, local: Ints | None, hints: Hints, found: list[Finding]
+) -> None:
+    off = _off_hours(funding.time)
+    if off.sum() <= 0.01 * len(off):
+        return
+    problem = f"The settlements in {sheet.name} miss the usual hours of 00:00, 08:00 and 16:00 UTC"
+    stated = hints.zone_of("funding")
+    if local is None or stated is UTC:
+        found.append(Finding("stamps", f"{problem}. Check that its times are the venue's."))
+        return
+    names = [f"UTC{hours:+d}" for hours in range(-11, 14)] + ["UTC+5:30", *_SUMMER_TIME_ZONES]
+    fits = [name for name in names if not _off_hours(to_utc(local, zone(name))).any()]
+    why = f"when read as {stated}" if stated else "and name no zone, so they look like local time"
+    choices = f" These zones fit: {', '.join(fits)}." if fits else ""
+    raise InputError(
+        f"{problem} {why}.{choices} Name the zone with --timezone funding=ZONE, or with "
+        "--timezone ZONE if the other files share it. If they are UTC, pass --timezone UTC."
+    )
+
+
+def _unit(sheet: Sheet, column: int, funding: Funding, hints: Hints, found: list[Finding]) -> float:
+    """What a sheet's rates must be divided by to be fractions."""
+    size = np.abs(funding.rate) * EIGHT_HOURS / max(usual_step(funding.time) or EIGHT_HOURS, HOUR)
+    neutral = np.isclose(size, _NEUTRAL).mean() > 0.05
+    # As a fraction, 0.002 is over 200% a year; as a percentage it is 2%.
+    large = not neutral and (middle(size) >= 0.002 or size.mean() >= 0.003)
+    if {"bp", "bps"} & set(words(sheet.header[column])):
+        unit, divisor = "basis points", 1e4
+    elif sheet.is_percent(column, hints.funding_unit):
+        unit, divisor = "percentages", 100.0
+    elif large and hints.funding_unit is None:
+        raise InputError(
+            f"The funding in {sheet.name} is typically {middle(np.abs(funding.rate)):g}, which is "
+            "ordinary as a percentage and extreme as a fraction. Say which with --funding-unit "
+            "percent or --funding-unit fraction."
+        )
+    else:
+        unit, divisor = "fractions", 1.0
+    worst = int(np.argmax(np.abs(funding.rate)))
+    if abs(funding.rate[worst]) / divisor > 0.5:
+        raise InputError(
+            f"{sheet.name} has a funding rate of {funding.rate[worst] / divisor:.0%} at "
+            f"{show_time(funding.time[worst])}, which no venue pays. Check the row and the file."
+        )
+    doubtful = neutral and divisor > 1
+    message = f"Funding rates were read from {sheet.header[column]!r}, as {unit}."
+    message += " They look like fractions: check --funding-unit." if doubtful else ""
+    found.append(Finding("read", message, warns=bool(doubtful)))
+    return divisor
