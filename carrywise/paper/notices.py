@@ -1,0 +1,44 @@
+"""What the loop says as it goes."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from carrywise.tables import number, percent
+from carrywise.units import iso
+
+
+class Notice(NamedTuple):
+    """Something to tell the user. A `bar` is routine; a `trade` is a bar with a fill."""
+
+    time: int
+    kind: str
+    message: str
+
+    def __str__(self) -> str:
+        label = "" if self.kind in ("bar", "trade") else f"{self.kind.upper()}: "
+        return f"{iso(self.time)[:16].replace('T', ' ')}  {label}{self.message}"
+
+
+Listener = Callable[[Notice], None]
+
+
+def show_coins(coins: float) -> str:
+    return number(coins, ",.0f" if abs(coins) >= 1e5 else ",.6g")
+
+
+def describe_band(low: float, high: float, signals: dict[str, float]) -> str:
+    """A decision in a few words: where the position should lie, and the figures behind that."""
+    low_text, high_text = (percent(min(max(edge, 0), 1), 0) for edge in (low, high))
+    band = f"aim {low_text}" if low == high else f"band {low_text} to {high_text}"
+    why = ", ".join(f"{name} {number(value, '.3g')}" for name, value in signals.items())
+    return f"{band} ({why})" if why else band
+
+
+def describe_bar(row: dict[str, Any], reason: str) -> str:
+    """A row of the ledger in a line."""
+    funding = f"  funding {row['pnl_funding']:+,.2f}" if row["pnl_funding"] else ""
+    return (
+        f"spot {row['spot']:.6g}  basis {(row['perp'] / row['spot'] - 1) * 1e4:+.1f} bp  "
+        f"position {show_coins(row['position'])} ({percent(row['exposure'], 0)})  "
+        f"equity {row['equity']:,.2f}{funding}  {reason}"
+    )
