@@ -27,6 +27,7 @@ INK, GREY = "#1f2933", "#8a949e"
 PALETTE = (BLUE, ORANGE, GREEN, PINK, SKY, RED, "#7d5ba6", "#8c6d31", INK)
 _USUAL = {"banded": BLUE, "feedback": ORANGE, "threshold": GREEN, "hold": INK, "cash": GREY}
 _USUAL |= {"hindsight": PINK, "paper": BLUE, "backtest": ORANGE}
+_USUAL |= {"finite": ORANGE, "stationary": BLUE}
 DIVERGING = [[0, RED], [0.5, "#f7f7f7"], [1, BLUE]]
 
 

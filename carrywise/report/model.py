@@ -1,7 +1,6 @@
 """The figures of a calibration and of a solution."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -23,16 +22,12 @@ from carrywise.strategy.calibration import Calibration
 from carrywise.strategy.solution import Solution
 from carrywise.units import DAY, YEAR, parse_duration
 
-POLICY_COLOURS = {"finite": ORANGE, "stationary": BLUE}
 MOST_SETTLEMENTS = 6000
 
 
 def calibration_charts(result: Calibration) -> Iterator[Chart]:
     """The fit against the data."""
-    label = " (synthetic)" if result.market["synthetic"] else ""
-    for draw in (_distribution, _autocorrelation, _kappa_by_step, _funding):
-        figure = draw(result)
-        yield replace(figure, title=figure.title + label)
+    return (draw(result) for draw in (_distribution, _autocorrelation, _kappa_by_step, _funding))
 
 
 def _distribution(result: Calibration) -> Chart:

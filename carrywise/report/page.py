@@ -11,15 +11,15 @@ from typing import Any
 from carrywise import __version__
 from carrywise.errors import InputError
 from carrywise.report.chart import Chart, text
-from carrywise.tables import Result, to_json
+from carrywise.tables import Result, Summary, to_json
 
 # By name, so that a page loads only the code behind its own result.
 _CHARTS = {
     "Backtest": "runs:backtest_charts",
     "Calibration": "model:calibration_charts",
     "Solution": "model:solution_charts",
-    "Experiment": "simulation:experiment_charts",
-    "Trial": "simulation:trial_charts",
+    "Simulation": "simulation:simulation_charts",
+    "Draws": "simulation:draws_charts",
     "Sweep": "sweep:sweep_charts",
     "Capacity": "risk:capacity_charts",
     "Stress": "risk:stress_charts",
@@ -42,7 +42,7 @@ def figures(result: Result) -> dict[str, Any]:
         title = {"text": text(chart.title), "x": 0.01, "y": 0.99, "yanchor": "top"}
         return chart.layout | {"title": title, "margin": chart.layout["margin"] | {"t": 70}}
 
-    return {chart.key: Figure(chart.data, titled(chart)) for chart in _charts(result)}
+    return {chart.key: Figure(chart.data, titled(chart)) for chart in _contents(result)[1]}
 
 
 def write_report(result: Result, path: str | Path) -> Path:
@@ -52,12 +52,13 @@ def write_report(result: Result, path: str | Path) -> Path:
     path = Path(path)
     if path.suffix.lower() not in (".html", ".htm"):
         path /= "report.html"
-    charts, record = _charts(result), json.loads(to_json(_abridge(result.to_dict())))
+    summary, charts = _contents(result)
+    record = json.loads(to_json(_abridge(result.to_dict())))
     here = resources.files("carrywise.report")
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     page = environment.from_string((here / "page.html").read_text("utf-8")).render(
-        summary=result.summary(),
+        summary=summary,
         charts=charts,
         plots=[{"data": chart.data, "layout": chart.layout} for chart in charts],
         record=record,
@@ -70,15 +71,17 @@ def write_report(result: Result, path: str | Path) -> Path:
     return path
 
 
-def _charts(result: Result) -> list[Chart]:
+def _contents(result: Result) -> tuple[Summary, list[Chart]]:
     if not isinstance(result, Result):
         raise InputError(f"A {type(result).__name__} has no report. Pass the whole result.")
     maker = _CHARTS.get(type(result).__name__)
     charts = list(pkgutil.resolve_name(f"carrywise.report.{maker}")(result)) if maker else []
-    # A figure is often copied out of its page, so each carries the label.
-    if getattr(getattr(result, "market", None), "synthetic", False):
-        return [replace(chart, title=f"{chart.title} (synthetic)") for chart in charts]
-    return charts
+    summary = result.summary()
+    # A figure is often copied out of its page, so each carries the page's label.
+    label = " (synthetic)" if "synthetic" in summary.title else ""
+    return summary, [
+        c if "synthetic" in c.title else replace(c, title=c.title + label) for c in charts
+    ]
 
 
 def _abridge(value: Any) -> Any:

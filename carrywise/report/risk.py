@@ -1,0 +1,66 @@
+"""The figures of capacity and of stress."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from carrywise.backtests.capacity import Capacity
+from carrywise.backtests.metrics import ledger_times
+from carrywise.backtests.stress import Stress
+from carrywise.report.chart import GREY, Chart, Panel, chart, colours, faint, line, ribbon, titled
+from carrywise.report.runs import MOST_DETAILED
+from carrywise.units import DAY
+
+
+def capacity_charts(result: Capacity) -> Iterator[Chart]:
+    """Return against size."""
+    sizes, colour, traces = result.sizes, colours(result.curves), []
+    for name, curve in result.curves.items():
+        traces += [line(sizes, curve.excess_return, name, colour[name], width=2)]
+        traces[-1] |= {"mode": "lines+markers", "marker": {"size": 5}}
+        traces += ribbon(sizes, curve.low, curve.high, name, colour[name])
+    every = np.concatenate([[0.0], *(curve.high for curve in result.curves.values())])
+    worst = np.concatenate([[0.0], *(curve.low for curve in result.curves.values())])
+    top = max(np.nanmax(every), 0.005)
+    # Losses at the largest sizes would flatten the part that matters.
+    floor = max(np.nanmin(worst), -top) if np.nanmax(every) > 0 else np.nanmin(worst)
+    doubt = {
+        "type": "rect",
+        "yref": "paper",
+        **{"x0": max(result.believable_size, sizes[0]), "x1": sizes[-1], "y0": 0, "y1": 1},
+        "fillcolor": faint(GREY, 0.15),
+        "line": {"width": 0},
+        "layer": "below",
+    }
+    decades = 10.0 ** np.arange(16)
+    labels = [f"{10 ** (k % 3)}{['', 'k', 'M', 'bn', 'tn', 'qn'][k // 3]}" for k in range(16)]
+    yield chart(
+        "capacity",
+        "Return against size",
+        "Coloured bands are the range that the impact estimate allows. Where the background is "
+        "grey, the position is too large against traded volume for the estimate to be believed.",
+        Panel("Over cash, a year", traces, "~%", 2.2, {"range": [floor - 0.05 * top, 1.08 * top]}),
+        x=titled("Capital", type="log", tickvals=decades.tolist(), ticktext=labels),
+        shapes=[doubt] if result.believable_size < sizes[-1] else [],
+    )
+
+
+def stress_charts(result: Stress) -> Iterator[Chart]:
+    """For each scenario, equity against the run without the shock."""
+    tests = dict([item for item in result.tests.items() if item[1].outcomes][:MOST_DETAILED])
+    colour = colours(result.tests)
+    for key, first in next(iter(tests.values())).outcomes.items() if tests else ():
+        gaps, held = [], []
+        for name, test in tests.items():
+            path = test[key].path
+            days = (ledger_times(path) - (test.time or 0)) / DAY
+            gaps.append(line(days, path["equity"] / path["unshocked"] - 1, name, colour[name]))
+            held.append(line(days, path["exposure"], name, colour[name], width=1))
+        yield chart(
+            key,
+            first.title,
+            "Equity against the same run without the shock, and the position as a share of the limit.",
+            Panel("Equity", gaps, "+~%"),
+            Panel("Position", held, ".0%", 0.5, {"rangemode": "tozero"}),
+            x=titled("Days from the shock"),
+        )

@@ -1,0 +1,165 @@
+"""Every kind of page, opened in a real browser."""
+
+import json
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from playwright.sync_api import sync_playwright
+
+import carrywise
+from carrywise.strategy.baselines import Hold
+from carrywise.tables import percent
+from tests.markets import small_market
+
+MARKET = ("synthetic", "--start", "2021-11-01", "--end", "2022-03-01")
+GRID = ("--strategy", "threshold", "--grid", "level=0:0.06:4")
+# For each kind of page: its command, and figures that it must have.
+PAGES = {
+    "backtest": (
+        ("backtest", *MARKET, "--hindsight"),
+        {"equity", "position", "sources", "years", "months", "margin", "fits_feedback"},
+    ),
+    "cash alone": (("backtest", *MARKET, "--strategy", "cash"), {"equity"}),
+    "calibrate": (
+        ("calibrate", "synthetic"),
+        {"distribution", "autocorrelation", "kappa_by_step", "funding"},
+    ),
+    "solve": (("solve",), {"gains"}),
+    "simulate": (("simulate", "--paths", 500), {"gains", "path", "bands", "wealth"}),
+    "draws": (("simulate", "--strategy", "threshold", "--paths", 3), {"excess_return"}),
+    "sweep": (("sweep", *MARKET, *GRID, "--grid", "window_days=5:30:6"), {"excess_return"}),
+    "sweep of one setting": (("sweep", *MARKET, *GRID), {"excess_return", "sharpe"}),
+    "capacity": (("capacity", *MARKET, "--strategy", "feedback"), {"capacity"}),
+    "stress": (("stress", *MARKET, "--strategy", "hold"), {"depeg"}),
+    "paper": (("paper", "report", "--journal", "run.db"), {"equity", "position"}),
+}
+HOSTILE = '<script>window.hacked=1</script><img src=x onerror="window.hacked=1">%{x}'
+
+
+@pytest.fixture(scope="module")
+def browser():
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    if chromium is None:
+        pytest.skip("chromium is not on the PATH")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium)
+
+
+@pytest.fixture
+def visit(browser):
+    """Open a page at a phone's width. Any console message or request fails the test."""
+    page = browser.new_page(viewport={"width": 390, "height": 800}, timezone_id="Asia/Tokyo")
+    trouble = []
+    page.on("console", lambda message: trouble.append(message.text))
+    page.on("pageerror", lambda error: trouble.append(str(error)))
+
+    def block(route):
+        if route.request.is_navigation_request():
+            return route.continue_()
+        trouble.append(route.request.url)
+        return route.abort()
+
+    def open_page(path):
+        page.route("**/*", block)
+        page.goto(path.resolve().as_uri())
+        page.wait_for_function(
+            "() => [...document.querySelectorAll('figure')].every(f => f.querySelector('svg'))"
+        )
+        return page
+
+    yield open_page
+    page.close()
+    assert trouble == []
+
+
+@pytest.mark.parametrize("kind", PAGES)
+def test_a_page_draws_every_figure_and_holds_the_json(kind, cli, visit, tmp_path, monkeypatch):
+    command, expected = PAGES[kind]
+    monkeypatch.chdir(tmp_path)
+    if kind == "paper":
+        assert cli("paper", "run", *MARKET[:4], "2021-11-20", "--journal", "run.db").status == 0
+    result = cli(*command, "--out", "out", "--json").json
+    page = visit(tmp_path / "out" / "report.html")
+
+    figures = {figure.get_attribute("id"): figure for figure in page.locator("figure").all()}
+    assert expected <= set(figures)
+    for key, figure in figures.items():
+        marks = figure.locator(".cartesianlayer :is(.js-line, .point, image)")
+        assert marks.count() > 0, key
+    assert page.evaluate("document.documentElement.scrollWidth") <= 390
+    assert json.loads(page.locator("#result").text_content()) == result
+    assert f"carrywise {carrywise.__version__}" in page.locator("footer").inner_text()
+    assert page.locator("footer dt").count() > 1
+    assert kind == "solve" or "synthetic" in page.locator("h1").inner_text()
+
+
+def test_what_a_backtest_shows_equals_its_json_and_its_ledger(cli, visit, tmp_path):
+    result = cli("backtest", *MARKET, "--out", tmp_path, "--json").json["strategies"]
+    page = visit(tmp_path / "report.html")
+    table = page.locator("section.table").first
+    assert table.locator("thead th").all_inner_texts()[1:] == list(result)
+    for label, key in (("Over cash", "excess_return"), ("Worst drawdown", "max_drawdown")):
+        cells = table.locator("tr", has_text=label).locator("td").all_inner_texts()
+        assert cells == [percent(figures[key]) for figures in result.values()]
+    verdict = page.locator("section").first.inner_text()
+    assert percent(abs(result["banded"]["gain_over_hold"]["estimate"])) in verdict
+
+    drawn = page.evaluate(
+        "document.querySelector('#equity .plot').data.filter(t => t.yaxis == 'y')"
+    )
+    for trace in drawn:
+        ledger = pd.read_csv(tmp_path / trace["name"] / "ledger.csv", index_col="time")
+        equity = ledger["equity"][[f"{time}:00Z" for time in trace["x"]]]
+        assert trace["y"] == pytest.approx(equity.tolist(), rel=1e-6)
+    assert len(drawn) == len(result)
+
+
+def test_names_stay_text(visit, synthetic, tmp_path):
+    class Hostile(Hold):
+        name = HOSTILE
+
+    market = replace(synthetic, name=HOSTILE)
+    result = carrywise.backtest(market, [Hostile, "threshold"], start="2021-11-01")
+    page = visit(carrywise.write_report(result, tmp_path))
+    assert page.evaluate("window.hacked") is None
+    assert page.locator("main img, main script").count() == 0
+    assert HOSTILE in page.locator("h1").inner_text()
+    assert HOSTILE in page.locator("#equity .legendtext").all_text_contents()
+    assert "<script>" not in result._repr_html_()
+
+
+def test_a_name_is_no_formula_in_any_table(synthetic, tmp_path):
+    class Formula(Hold):
+        name = "=1+1"
+
+    market, start = replace(synthetic, name="=1+1"), "2021-11-01"
+    carrywise.sweep(market, Formula, {"leverage": [2, 3]}, start=start).write(tmp_path)
+    carrywise.capacity(market, Formula, sizes=[1e6], start=start).write(tmp_path)
+    carrywise.stress(market, Formula, start=start).write(tmp_path)
+    for name in ("sweep", "capacity", "stress"):
+        cells = set(pd.read_csv(tmp_path / f"{name}.csv").to_numpy().ravel())
+        assert "'=1+1" in cells
+        assert "=1+1" not in cells
+
+
+def test_a_long_market_makes_a_small_page_that_keeps_its_extremes(tmp_path):
+    spot = np.full(1_000_000, 100.0)
+    perp = spot.copy()
+    perp[777_777] = 105
+    market = small_market(spot, perp, interval=60_000, funding={480: 1e-4})
+    result = carrywise.backtest(market, "hold", carrywise.Account(impact="none"))
+    assert carrywise.write_report(result, tmp_path).stat().st_size < 6e6
+    falls = carrywise.figures(result)["equity"].data[-1]
+    assert min(falls.y) == pytest.approx(-result["hold"].performance.max_drawdown, rel=1e-6)
+    assert min(falls.y) < -0.02
+
+
+def test_the_figures_are_valid_plotly(synthetic):
+    results = [carrywise.backtest(synthetic), carrywise.calibrate(synthetic), carrywise.solve()]
+    results.append(carrywise.sweep(synthetic, "threshold", {"level": [0, 0.1]}))
+    results.append(carrywise.capacity(synthetic, "hold", sizes=[1e6, 1e10]))
+    for result in results:
+        assert all(figure.data for figure in carrywise.figures(result).values())
