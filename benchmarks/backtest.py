@@ -1,0 +1,74 @@
+"""The cost of the backtest command: python -m benchmarks.backtest FOLDER
+
+FOLDER holds five years of hourly bars from 2020 on, as CSV files in the plain format. Every figure
+is the median of five whole processes, warm, run in turn.
+
+The floor imports the libraries that a backtest itself loads, and reads the files with pandas. The
+longer market is the same history ten times over, end to end, so it also has ten times the refits.
+"""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks.timing import CARRYWISE, compare
+
+FLOOR = """
+import pathlib, sys
+import numba, numpy, pandas, pyarrow.csv, pydantic, rich.table, scipy.linalg, typer
+for file in pathlib.Path(sys.argv[1]).glob("*.csv"):
+    pandas.read_csv(file)
+"""
+# Every second copy runs backward, so that prices do not jump at the joins.
+REPEAT = """
+import pathlib, sys, pandas
+source, target = map(pathlib.Path, sys.argv[1:])
+opens = pandas.read_csv(source / "perp.csv")["timestamp"]
+first, span = opens.min(), opens.max() - opens.min() + opens.diff().min()
+for file in source.glob("*.csv"):
+    table, copies = pandas.read_csv(file), []
+    for copy in range(10):
+        offset = table["timestamp"] - first
+        if copy % 2 and file.stem != "funding":
+            offset = opens.max() - table["timestamp"]
+        copies.append(table.assign(timestamp=(first + copy * span + offset).astype("int64")))
+    pandas.concat(copies).sort_values("timestamp").to_csv(target / file.name, index=False)
+"""
+FOUR = ("feedback", "hold", "threshold", "cash")
+
+
+def main(folder: Path) -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        longer = Path(scratch, "longer")
+        longer.mkdir()
+        subprocess.run([sys.executable, "-c", REPEAT, folder, longer], check=True)
+
+        def backtest(market: Path, names: tuple[str, ...], *flags: str) -> list[object]:
+            terms = ["--start", "2021-01-01", "--staking", "0.03", "--impact", "none"]
+            chosen = [word for name in names for word in ("--strategy", name)]
+            return [*CARRYWISE, "backtest", market, *terms, *chosen, "--out", scratch, *flags]
+
+        floor, four, tenfold, feedback, banded, five, report, _ = compare(
+            {
+                "import the libraries and read the files": [sys.executable, "-c", FLOOR, folder],
+                "feedback, hold, threshold and cash": backtest(folder, FOUR, "--no-report"),
+                "the same on ten times the bars": backtest(longer, FOUR, "--no-report"),
+                "feedback alone": backtest(folder, ("feedback",), "--no-report"),
+                "banded alone": backtest(folder, ("banded",), "--no-report"),
+                "all five": backtest(folder, (), "--no-report"),
+                "all five, with the report": backtest(folder, ()),
+                "--help": [*CARRYWISE, "--help"],
+            }
+        ).values()
+    print(f"\nbacktest over the floor     {four.seconds / floor.seconds:5.2f}  (at most 2)")
+    print(f"ten times the bars, time    {tenfold.seconds / four.seconds:5.2f}  (at most 10)")
+    print(f"ten times the bars, memory  {tenfold.megabytes / four.megabytes:5.2f}  (at most 10)")
+    print(f"banded over feedback        {banded.seconds / feedback.seconds:5.2f}  (at most 3)")
+    print(f"with the report over none   {report.seconds / five.seconds:5.2f}  (at most 2)")
+
+
+if __name__ == "__main__":
+    if len(sys.argv) != 2:
+        sys.exit(__doc__)
+    main(Path(sys.argv[1]))
