@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from carrywise.backtests.backtest import distinct
-from carrywise.backtests.engine import make_schedule
 from carrywise.backtests.ledger import trade_plan
 from carrywise.backtests.metrics import measure
 from carrywise.backtests.parallel import Progress
@@ -111,6 +110,7 @@ class Capacity(Result):
         return {
             "market": self.market.to_dict(),
             "account": {**self.account.to_dict(), "capital": None},
+            "sizes": self.sizes.tolist(),
             "strategies": {
                 name: {
                     "without_impact": curve.without_impact,
@@ -168,8 +168,7 @@ class Capacity(Result):
         return (
             f"Above a capital of {_money(self.believable_size)}, the position is more than "
             f"{percent(BELIEVABLE, 0)} of a typical day's volume on the thinner leg, and the "
-            "estimate is not to be believed. A short that large would also lower funding for as "
-            "long as it stood, which is not modelled."
+            "estimate is not to be believed."
         )
 
 
@@ -202,7 +201,8 @@ def capacity(
         for row, strategy in enumerate(chosen):
             plan = make_plan(strategy, sized)
             warnings += plan.warnings
-            excess[row, case] = _excess_return(wind_down(plan, sized), sized)
+            ledger = trade_plan(wind_down(plan, sized), sized)
+            excess[row, case] = measure(ledger, sized.account.cash_rate).excess_return
         if progress:
             progress("Running sizes", case + 1, len(cases))
 
@@ -224,8 +224,9 @@ def capacity(
             f"Each run ends by winding its position down at about {EXIT_SLIPPAGE * 1e4:g} bp of "
             "slippage, where a backtest closes it in one bar. hold and threshold make every "
             "other trade in one bar, whatever its size.",
-            "Funding that the account's own trades lower is charged. Funding that they raise is "
-            "not counted, though a backtest counts it.",
+            "Own impact fades, and selling gives back funding that buying cost, though never more. "
+            "A short that stands would in truth keep funding lower. That is not modelled, so these "
+            "sizes are generous to strategies that trade slowly.",
         ),
         warnings=tuple(dict.fromkeys([*warnings, *impact_warnings(context)])),
     )
@@ -265,21 +266,6 @@ def half_size(sizes: Floats, excess: Floats, without_impact: float) -> float:
     # The loss is close to a power of size, and is taken as proportional on the way to ruin.
     power = math.log(after / before) / math.log(large / small) if math.isfinite(after) else 1.0
     return float(min(small * (0.5 / before) ** (1 / power), large))
-
-
-def _excess_return(plan: Plan, context: Context) -> float:
-    """The return over cash, without any funding that the account's own sales raised.
-
-    Selling into a rally lifts the basis, and the model pays the whole position for it. Left in,
-    that grows with size until ten billion out-earns a million.
-    """
-    ledger, schedule = trade_plan(plan, context), make_schedule(context)
-    figures = measure(ledger, context.account.cash_rate)
-    if math.isnan(figures.excess_return):
-        return math.nan
-    lifted = ledger["short"] * ledger["perp"] * ledger["displacement"].clip(lower=0)
-    drag = schedule.terms["funding_drag"][schedule.period]
-    return figures.excess_return - float((lifted * drag / ledger["equity"]).sum()) / figures.years
 
 
 def _curve(sizes: Floats, without_impact: float, runs: Floats) -> Curve:

@@ -90,11 +90,14 @@ class Victim:
         out = (traded.time >= self.time) & (traded.time < self.time + out_days * DAY)
         low, high, shift = np.where(out, 0.0, [plan.low, plan.high, plan.shift])
         plan = replace(plan, low=low, high=high, shift=shift)
-        # Nothing trades in the bar of the shock, even on an account with no delay.
-        tape = tape._replace(stale=tape.stale | hit, closeout=hit & closeout)
-        ledger = trade_plan(plan, context, tape)
-        if loss > 0 and (margin := ledger["margin"].iloc[self.row]) > 0:
-            ledger = trade_plan(plan, context, tape._replace(forfeit=hit * loss / margin))
+        # The spot leg cannot be sold in the bar of the shock, even on an account with no delay.
+        halted = tape._replace(stale=tape.stale | hit, closeout=hit & closeout)
+        ledger = trade_plan(plan, context, halted)
+        if loss > 0:
+            forfeit = hit * loss / ledger["margin"].iloc[self.row]
+            # A loss on the spot leg takes no margin from the short, so the account resizes at once.
+            tape = halted if closeout else tape
+            ledger = trade_plan(plan, context, tape._replace(forfeit=forfeit))
         return ledger
 
     def _context_on(self, market: Market) -> Context:

@@ -22,7 +22,7 @@ from carrywise.strategy.context import Context, trading_context
 from carrywise.strategy.impact import describe_impact
 from carrywise.strategy.registry import DEFAULT, StrategyLike, as_strategies
 from carrywise.tables import Result, Summary, Table, number, percent, write_csv
-from carrywise.units import DAY, Floats, Ints, When, iso, parse_time, show_time
+from carrywise.units import DAY, Flags, Floats, Ints, When, iso, parse_time, show_time
 
 # Losses are measured until this long after a shock ends, and a path starts this long before it.
 AFTERMATH = 7 * DAY
@@ -66,6 +66,7 @@ class Stress(Result):
     market: Market  # the traded bars, unshocked
     account: Account
     shocks: Shocks
+    at: int | None  # the time that was asked for
     tests: Mapping[str, StressTest]
     assumptions: tuple[str, ...]
     warnings: tuple[str, ...]
@@ -78,7 +79,7 @@ class Stress(Result):
         verdict, tables = synthetic * self.market.synthetic, []
         for name, test in self.tests.items():
             if test.time is None:
-                verdict.append(f"{name} never holds a position here, so it was not tested.")
+                verdict.append(f"{name} never holds a position to shock, so it was not tested.")
                 continue
             left = (int(self.market.time[-1]) - test.time) / DAY
             verdict.append(_verdict(name, test))
@@ -110,6 +111,7 @@ class Stress(Result):
             "market": self.market.to_dict(),
             "account": self.account.to_dict(),
             "shocks": dict(self.shocks),
+            "at": None if self.at is None else iso(self.at),
             "strategies": {
                 name: {
                     "time": None if test.time is None else iso(test.time),
@@ -152,27 +154,35 @@ def stress(
     context, warnings = trading_context(market, account, start, end)
     traded = context.market[context.first :]
     length = round(max(scenario.days(sizes) for scenario in SCENARIOS.values()) * DAY)
-    rows = _possible_rows(context, at)
+    since = None if at is None else _check_time(context, at)
     tests: dict[str, StressTest] = {}
     for name, strategy in zip(distinct(s.name for s in chosen), chosen, strict=True):
         plan = make_plan(strategy, context)
         warnings += plan.warnings
         ledger = trade_plan(plan, context)
         exposure = ledger["exposure"].to_numpy()
-        if exposure.max() <= IN_MARKET:
+        rows = _possible_rows(ledger, context.account.delay)
+        if (ledger["equity"] <= 0).any():
+            warnings.append(f"{name} loses all of its capital without any shock.")
+        elif ledger["liquidated"].any():
+            warnings.append(f"{name} is liquidated even without a shock. See its backtest.")
+        if (peak := exposure[rows - 1].max(initial=0)) <= IN_MARKET:
             tests[name] = StressTest(None, 0.0, {})
             continue
-        row = _most_exposed(exposure, rows, traded.time[rows] + length <= traded.time[-1])
+        if since is None:
+            row = _most_exposed(exposure, rows, traded.time[rows] + length <= traded.time[-1])
+        else:
+            row = int(rows[np.abs(traded.time[rows] - since).argmin()])
         victim, outcomes = Victim(strategy, context, plan, ledger, row), {}
         for key, scenario in SCENARIOS.items():
             outcomes[key] = _outcome(victim, scenario, sizes)
             if progress:
                 progress(f"Stressing {name}", len(outcomes), len(SCENARIOS))
         tests[name] = StressTest(victim.time, victim.before("exposure"), outcomes)
-        if exposure[row - 1] < 0.75 * exposure.max():
+        if exposure[row - 1] < 0.75 * peak:
             warnings.append(
                 f"{name} is at {percent(exposure[row - 1], 0)} of its limit when the shocks land "
-                f"but reaches {percent(exposure.max(), 0)}, so these losses understate its risk. "
+                f"but reaches {percent(peak, 0)}, so these losses understate its risk. "
                 "Choose another time with --at."
             )
         if victim.time + length > traded.time[-1]:
@@ -190,13 +200,13 @@ def stress(
         market=traded,
         account=context.account,
         shocks=sizes,
+        at=since,
         tests=tests,
         assumptions=(
             *describe_scenarios(sizes),
             *[when] * (at is None),
             "The shocks are invented, and come one at a time. Real ones come together, and thin "
-            "the books. Nothing trades in a shock's first bar. The strategy then sees the shocked "
-            "prices and funding, and may react.",
+            "the books. The strategy sees the shocked prices and funding, and may react.",
             *(account or Account()).assumptions(market),
             *impact,
         ),
@@ -204,24 +214,27 @@ def stress(
     )
 
 
-def _possible_rows(context: Context, at: When | None) -> Ints:
-    """The rows in which a shock may land: after the first, and in time to sell the spot leg."""
-    traded = context.market[context.first :]
-    rows = np.arange(1, len(traded) - max(context.account.delay, 1))
-    if not len(rows):
-        raise InputError("There are too few bars for a stress test. Widen --start and --end.")
-    if at is None:
-        return rows
-    time, (first, last) = parse_time(at, "--at"), traded.time[rows[[0, -1]]]
-    if not first <= time <= last:
+def _check_time(context: Context, at: When) -> int:
+    time, last = parse_time(at, "--at"), int(context.market.time[-1])
+    if not context.start <= time <= last:
         raise InputError(
             f"--at {show_time(time)} is outside the trading. Choose a time from "
-            f"{show_time(first)} to {show_time(last)}."
+            f"{show_time(context.start)} to {show_time(last)}."
         )
-    return np.array([traded.row(time)])
+    return time
 
 
-def _most_exposed(exposure: Floats, rows: Ints, roomy: Any) -> int:
+def _possible_rows(ledger: pd.DataFrame, delay: int) -> Ints:
+    """The rows in which a shock may land: with the market open and the account hedged, in that
+    bar and the one before, and in time to sell the spot leg."""
+    rows = np.arange(1, len(ledger) - max(delay, 1))
+    if not len(rows):
+        raise InputError("There are too few bars for a stress test. Widen --start and --end.")
+    sound = ledger.eval("stale == 0 and liquidated == 0 and short == position and margin > 0")
+    return rows[np.asarray(sound)[rows] & np.asarray(sound)[rows - 1]]
+
+
+def _most_exposed(exposure: Floats, rows: Ints, roomy: Flags) -> int:
     """The middle one of the rows entered near peak exposure, of those `roomy` if any are."""
     near = exposure[rows - 1] >= NEAR_PEAK * exposure[rows - 1].max()
     rows = rows[near & roomy] if (near & roomy).any() else rows[near][:1]

@@ -17,14 +17,14 @@ from carrywise.units import iso, show_duration, show_time
 BELIEVABLE = 0.1
 
 _LAMBDA, _MU = "bp of price for a million an hour", "bp of basis for a million"
-# For each coefficient: its name in words, its unit, and that unit in those of `Costs`.
-_COEFFICIENTS = {
-    "spot_lambda": ("Spot λ", _LAMBDA, LAMBDA_UNIT),
-    "perp_lambda": ("Perp λ", _LAMBDA, LAMBDA_UNIT),
-    "spot_mu": ("Spot μ", _MU, MU_UNIT),
-    "perp_mu": ("Perp μ", _MU, MU_UNIT),
-    "kappa": ("κ", "a year", 1.0),
-    "q": ("q", "a year", 1.0),
+# Each coefficient's unit, in words and in those of `Costs`.
+_UNITS = {
+    "spot_lambda": (_LAMBDA, LAMBDA_UNIT),
+    "perp_lambda": (_LAMBDA, LAMBDA_UNIT),
+    "spot_mu": (_MU, MU_UNIT),
+    "perp_mu": (_MU, MU_UNIT),
+    "kappa": ("a year", 1.0),
+    "q": ("a year", 1.0),
 }
 _USUAL = {
     name: Coefficient.around(value, 3.0, "assumed", "ETH's on Binance, for want of a fit")
@@ -37,7 +37,7 @@ def with_impact(fees: Costs, account: Account, refit: Refit) -> Costs:
     costs = {}
     for name, found in coefficients(account, refit).items():
         ends = {} if name in _USUAL else {"low": found.low, "high": found.high}
-        costs[name] = ends.get(str(account.impact), found.estimate) * _COEFFICIENTS[name][2]
+        costs[name] = ends.get(str(account.impact), found.estimate) * _UNITS[name][1]
     return fees._replace(**costs)
 
 
@@ -93,7 +93,7 @@ def impact_report(context: Context) -> dict[str, Any]:
         "setting": setting if found else "none",
         "coefficients": {
             name: {**_typical([fit[name] for fit in found])._asdict(), "unit": unit}
-            for name, (_, unit, _) in _COEFFICIENTS.items()
+            for name, (unit, _) in _UNITS.items()
             if found
         },
         "believable_position": believable_position(context) if found else math.nan,
@@ -158,25 +158,26 @@ def impact_warnings(context: Context) -> list[str]:
 
 
 def describe_coefficients(context: Context) -> list[str]:
-    """Each coefficient in a sentence, for a run that has some."""
+    """The coefficients in two sentences, for a run that has some."""
     report = impact_report(context)
-    basis = {"given": "as given", "estimate": "estimated at each refit from earlier data"}.get(
-        report["setting"], f"charged at the {report['setting']} end of the ranges for λ and μ"
-    )
-    lines = [
-        f"Impact is {basis}. These are medians over the refits; a fitted κ or q is shown with "
-        "its least and greatest value."
+
+    def show(*names: str) -> str:
+        texts = []
+        for name in names:
+            found = report["coefficients"][name]
+            estimate, low, high = (_figure(found[end]) for end in ("estimate", "low", "high"))
+            span = "" if low == high else f", {low} to {high}"
+            texts.append(f"{name.partition('_')[0]} {estimate} ({found['kind']}{span})")
+        return ", ".join(texts).replace("kappa", "κ")
+
+    setting = report["setting"]
+    end = f" The {setting} ends of λ and μ are charged." if setting in ("low", "high") else ""
+    return [
+        f"Impact, as medians over the refits: λ, in {_LAMBDA}, is "
+        f"{show('spot_lambda', 'perp_lambda')}.{end}",
+        f"μ, in {_MU}, is {show('spot_mu', 'perp_mu')}. It decays and lowers funding with "
+        f"{show('kappa', 'q')}.",
     ]
-    for name, found in report["coefficients"].items():
-        estimate, low, high = (_figure(found[end]) for end in ("estimate", "low", "high"))
-        text = f"{_COEFFICIENTS[name][0]} is {estimate} {found['unit']}"
-        given = found["kind"] == "given"
-        lines.append(
-            f"{text}."
-            if given
-            else f"{text} ({low} to {high}), {found['kind']}: {found['source']}."
-        )
-    return lines
 
 
 def _typical(found: list[Coefficient]) -> Coefficient:
@@ -197,4 +198,4 @@ def _typical(found: list[Coefficient]) -> Coefficient:
 
 
 def _figure(value: float) -> str:
-    return number(value, ",.0f" if value >= 100 else ".3g")
+    return number(value, ",.0f" if value >= 10 else ".2g")

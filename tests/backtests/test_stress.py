@@ -89,6 +89,26 @@ def test_the_shock_lands_while_the_strategy_is_in():
     assert "cash never holds a position" in repr(result)
 
 
+def test_the_shock_does_not_hide_in_a_halt():
+    # The price rises in the halt, so exposure peaks there, above its limit.
+    stale = (STILL.time > 100 * DAY) & (STILL.time < 103 * DAY)
+    price = STILL.spot * np.where(STILL.time > 101 * DAY, 1.2, 1.0)
+    market = replace(STILL, spot=price, perp=price, mark=price, mark_high=price, stale=stale)
+    for at in (None, 102 * DAY):
+        assert outcomes(market, at=at)["gap"].loss == pytest.approx(outcomes()["gap"].loss)
+
+
+def test_a_lost_peg_takes_no_margin_from_the_short():
+    lost = outcomes(account=FREE.replace(leverage=19))["depeg"]
+    assert lost.loss == pytest.approx(0.95 * 0.1)
+    assert not lost.liquidations
+
+
+def test_ruin_without_a_shock_is_said():
+    result = stress(STILL, Full, FREE.replace(impact="spot_lambda=1e6"), start=0)
+    assert "without any shock" in " ".join(result.warnings)
+
+
 def test_a_mild_or_late_time_is_warned_of():
     warnings = " ".join(stress(STILL, Summer, FREE, start=0, at=290 * DAY).warnings)
     assert "understate its risk" in warnings
