@@ -66,7 +66,7 @@ def _in_coins(link: Connection, market: dict[str, Any], leg: Leg) -> Instrument:
 
     multiple = _coin(market)[1]
     contract = Decimal(str(market["contractSize"] or 1)) * multiple
-    step = market["precision"]["amount"]
+    step = _figure(market, "precision", "amount")
     if step is not None and link.exchange.precisionMode != ccxt.TICK_SIZE:
         step = 10.0**-step
     return Instrument(
@@ -75,7 +75,14 @@ def _in_coins(link: Connection, market: dict[str, Any], leg: Leg) -> Instrument:
         multiple=multiple,
         contract=float(contract),
         step=float(Decimal(str(step or 0)) * contract),
-        min_size=float(Decimal(str(market["limits"]["amount"]["min"] or 0)) * contract),
-        min_notional=float(market["limits"]["cost"]["min"] or 0),
+        min_size=float(Decimal(str(_figure(market, "limits", "amount", "min") or 0)) * contract),
+        min_notional=float(_figure(market, "limits", "cost", "min") or 0),
         taker_fee=link.venue.taker_fee(leg) or market.get("taker"),
     )
+
+
+def _figure(node: Any, *keys: str) -> float | None:
+    """ccxt leaves out what a venue does not publish, at any depth."""
+    for key in keys:
+        node = (node or {}).get(key)
+    return node

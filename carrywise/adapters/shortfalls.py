@@ -12,7 +12,6 @@ from carrywise.data.market import LONGEST_USUAL_FUNDING, Finding
 from carrywise.data.store import Span, StoredSeries
 from carrywise.units import DAY, Ints, show_time
 
-
 LONGEST_HOLE = 7 * DAY  # a market is not carried across a longer one
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from carrywise.adapters.client import Client
-from carrywise.adapters.venues import Outage, split_multiple
+from carrywise.adapters.venues import Outage, Refusal, split_multiple
 from carrywise.units import DAY, HOUR, MINUTE, parse_duration
 from tests.venue import FAULTS, VENUES, History, VenueServer
 
@@ -188,3 +188,25 @@ def test_other_intervals(venue, interval):
             f"{venue}:ETH", interval=interval, base_url=server.url, timing=server.timing()
         )
         assert_whole_history(client, server)
+
+
+def test_deribit_s_hourly_rows_are_read_at_their_hourly_rate(server):
+    start = 1704067200000
+    hours = start + HOUR * np.arange(250)
+    rows = [{"timestamp": int(t), "interest_1h": 1e-5, "interest_8h": 8e-5} for t in hours]
+    server.fault = (200, {"result": rows}, {})
+    client = connect(server, "deribit:ETH")
+    perp = {"id": "ETH_USDC-PERPETUAL", "symbol": "ETH/USDC:USDC", "base": "ETH", "quote": "USDC"}
+    client.links["perp"].exchange.set_markets(
+        [perp | {"spot": False, "swap": True, "linear": True}]
+    )
+    funding = client.funding(start, server.now())
+    np.testing.assert_array_equal(funding.time, hours)
+    assert set(funding.rate) == {1e-5}
+
+
+@pytest.mark.parametrize("venue", ["deribit", "gate", "bitget", "krakenfutures"])
+def test_other_venues_are_sent_to_the_base_url_too(server, venue):
+    with pytest.raises(Refusal, match="HTTP 404"):
+        connect(server, f"{venue}:ETH").instrument("perp")
+    assert server.requests

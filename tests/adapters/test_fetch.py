@@ -156,7 +156,7 @@ def test_funding_that_expired_between_two_fetches_is_said(server):
     server.clock.now = end
     market = market_of(server, "okx:ETH")
     assert market.time[0] == parse_time("2024-02-27T09:00")
-    assert any("missing from 2024-01-20 to 2024-02-27 08:00" in text for text in market.warnings())
+    assert "missing from 2024-01-20 08:00 to 2024-02-27 08:00" in " ".join(market.warnings())
     assert len(market_of(server, "okx:ETH", end="2024-01-19")) == 18 * 24
 
 

@@ -112,6 +112,8 @@ class VenueServer:
         self.requests.append(request)
         fault = self._queued.pop(0) if self._queued else self.fault
         request.fault = fault = fault(request) if callable(fault) else fault
+        if isinstance(fault, tuple):
+            return fault
         try:
             wire = find_wire(request.path)
             if fault not in (None, "cut-off", "short"):
@@ -127,8 +129,6 @@ class VenueServer:
 
     def _spoil(self, fault, wire):
         match fault:
-            case tuple():
-                return fault
             case "time-out" | "hang-up":
                 self._closing.wait(30 if fault == "time-out" else 0)
                 return None
