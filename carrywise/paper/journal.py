@@ -31,6 +31,7 @@ class Progress(NamedTuple):
     short: float
     pressure: float
     wait: float
+    impact_paid: float
     token: float
     peak: float  # the equity from which drawdown is measured
     owed: float = 0.0  # coins that were wanted, but were too few to trade
@@ -41,7 +42,7 @@ class Progress(NamedTuple):
 
     @property
     def account(self) -> State:
-        return State(self.equity, self.position, self.short, self.pressure, self.wait)
+        return State._make(getattr(self, name) for name in State._fields)
 
 
 class Journal:

@@ -66,7 +66,8 @@ class Live:
         self._books: dict[Leg, Book] = {}
         self._lead = 0
         with journals.locked(self.path):
-            if not journals.exists(self.path) and not self._begin():
+            carrying_on = journals.exists(self.path)
+            if not (carrying_on or self._begin()):
                 return
             with journals.reading(self.path) as journal:
                 self.market = journal.market(after=journal.progress().time - KEPT)
@@ -77,6 +78,9 @@ class Live:
             with journals.writing(self.path, durable=True) as journal:
                 self.trader = LiveTrader(journal, setup, self.tell)
                 self.trader.adopt(self.market, changes, self._assumptions(self.market))
+                if carrying_on and not self.once:
+                    booked = show_time(self.trader.now.time)
+                    self._say("started", f"carrying on from the bar of {booked}")
                 if self.resume:
                     self.trader.resume()
                 self._trade()

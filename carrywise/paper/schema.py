@@ -41,7 +41,8 @@ CREATE TABLE events (
 CREATE TABLE state (
     id INTEGER PRIMARY KEY CHECK (id = 1), time INTEGER NOT NULL,
     equity REAL NOT NULL, position REAL NOT NULL, short REAL NOT NULL, pressure REAL NOT NULL,
-    wait REAL NOT NULL, token REAL NOT NULL, peak REAL NOT NULL, owed REAL NOT NULL,
-    doubted INTEGER NOT NULL, trouble TEXT, halted TEXT, finished INTEGER NOT NULL
+    wait REAL NOT NULL, impact_paid REAL NOT NULL, token REAL NOT NULL, peak REAL NOT NULL,
+    owed REAL NOT NULL, doubted INTEGER NOT NULL, trouble TEXT, halted TEXT,
+    finished INTEGER NOT NULL
 );
 """
