@@ -16,7 +16,7 @@ def server():
 
 
 def connect(server, venue="binance", **timing):
-    return Client(f"{venue}:ETH", base_url=server.url, timing=server.timing(**timing))
+    return Client(f"{venue}:ETH", base_url=server.url, timing=server.timing(timeout=30, **timing))
 
 
 def test_waits_double_and_then_it_gives_up(server):
