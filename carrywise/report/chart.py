@@ -128,6 +128,12 @@ def ribbon(x: ArrayLike, low: ArrayLike, high: ArrayLike, name: str, colour: str
     ]
 
 
+def whiskers(below: ArrayLike, above: ArrayLike, colour: str) -> Trace:
+    """Error bars, to merge into a trace."""
+    reach = {"array": values(above), "arrayminus": values(below)}
+    return {"error_y": {**reach, "color": colour, "thickness": 1.5}}
+
+
 def bars(x: Sequence[Any], y: ArrayLike, name: str, colour: str) -> Trace:
     """Bars over numbers or labels."""
     across = [text(item) if isinstance(item, str) else float(item) for item in x]

@@ -17,6 +17,7 @@ from carrywise.report.chart import (
     titled,
     unlisted,
     values,
+    whiskers,
 )
 from carrywise.strategy.calibration import Calibration
 from carrywise.strategy.solution import Solution
@@ -85,12 +86,9 @@ def _kappa_by_step(result: Calibration) -> Chart:
     estimate, low, high = np.array(
         [[k.estimate, k.low, k.high] for k in result.kappa_by_step.values()]
     ).T
-    whiskers = {
-        "array": values(np.minimum(high, 10 * estimate) - estimate),
-        "arrayminus": values(estimate - np.maximum(low, estimate / 10)),
-        "color": BLUE,
-    }
+    low, high = np.maximum(low, estimate / 10), np.minimum(high, 10 * estimate)
     marks = points(np.arange(len(estimate), dtype=float), estimate, "κ", BLUE, size=9)
+    marks |= {"x": list(result.kappa_by_step), **whiskers(estimate - low, high - estimate, BLUE)}
     return chart(
         "kappa_by_step",
         "κ by step",
@@ -98,7 +96,7 @@ def _kappa_by_step(result: Calibration) -> Chart:
         "every step.",
         Panel(
             "κ, a year",
-            [unlisted(marks | {"x": list(result.kappa_by_step), "error_y": whiskers})],
+            [unlisted(marks)],
             "~g",
             axis={"type": "log", "dtick": "D2"},
         ),

@@ -7,7 +7,19 @@ import numpy as np
 from carrywise.backtests.capacity import Capacity
 from carrywise.backtests.metrics import ledger_times
 from carrywise.backtests.stress import Stress
-from carrywise.report.chart import GREY, Chart, Panel, chart, colours, faint, line, ribbon, titled
+from carrywise.report.chart import (
+    GREY,
+    Chart,
+    Panel,
+    Trace,
+    chart,
+    colours,
+    faint,
+    line,
+    titled,
+    unlisted,
+    whiskers,
+)
 from carrywise.report.runs import MOST_DETAILED
 from carrywise.units import DAY
 
@@ -16,9 +28,12 @@ def capacity_charts(result: Capacity) -> Iterator[Chart]:
     """Return against size."""
     sizes, colour, traces = result.sizes, colours(result.curves), []
     for name, curve in result.curves.items():
-        traces += [line(sizes, curve.excess_return, name, colour[name], width=2)]
-        traces[-1] |= {"mode": "lines+markers", "marker": {"size": 5}}
-        traces += ribbon(sizes, curve.low, curve.high, name, colour[name])
+        middle = curve.excess_return
+        # Ruin at the low end has no figure, so its whisker runs off the plot.
+        below = np.where(np.isnan(curve.low), 1.0, middle - curve.low)
+        style: Trace = {"mode": "lines+markers", "marker": {"size": 6}}
+        style |= whiskers(below, curve.high - middle, faint(colour[name], 0.55))
+        traces.append(line(sizes, middle, name, colour[name], width=2) | style)
     every = np.concatenate([[0.0], *(curve.high for curve in result.curves.values())])
     worst = np.concatenate([[0.0], *(curve.low for curve in result.curves.values())])
     top = max(np.nanmax(every), 0.005)
@@ -37,7 +52,7 @@ def capacity_charts(result: Capacity) -> Iterator[Chart]:
     yield chart(
         "capacity",
         "Return against size",
-        "Coloured bands are the range that the impact estimate allows. Where the background is "
+        "Whiskers are the range that the impact estimate allows. Where the background is "
         "grey, the position is too large against traded volume for the estimate to be believed.",
         Panel("Over cash, a year", traces, "~%", 2.2, {"range": [floor - 0.05 * top, 1.08 * top]}),
         x=titled("Capital", type="log", tickvals=decades.tolist(), ticktext=labels),
@@ -46,21 +61,24 @@ def capacity_charts(result: Capacity) -> Iterator[Chart]:
 
 
 def stress_charts(result: Stress) -> Iterator[Chart]:
-    """For each scenario, equity against the run without the shock."""
+    """For each scenario, equity beside the run without the shock."""
     tests = dict([item for item in result.tests.items() if item[1].outcomes][:MOST_DETAILED])
     colour = colours(result.tests)
     for key, first in next(iter(tests.values())).outcomes.items() if tests else ():
-        gaps, held = [], []
+        paths, held = [], []
         for name, test in tests.items():
             path = test[key].path
             days = (ledger_times(path) - (test.time or 0)) / DAY
-            gaps.append(line(days, path["equity"] / path["unshocked"] - 1, name, colour[name]))
+            eve = path["equity"].iloc[max(int(np.searchsorted(days, 0)) - 1, 0)]
+            calm = line(days, path["unshocked"] / eve - 1, name, colour[name], dash="dot", width=1)
+            paths += [line(days, path["equity"] / eve - 1, name, colour[name])]
+            paths += [unlisted(calm) | {"hoverinfo": "skip"}]
             held.append(line(days, path["exposure"], name, colour[name], width=1))
         yield chart(
             key,
             first.title,
-            "Equity against the same run without the shock, and the position as a share of the limit.",
-            Panel("Equity", gaps, "+~%"),
+            "Equity from the eve of the shock to its recovery. Dotted is the run without the shock.",
+            Panel("Equity", paths, "+~%"),
             Panel("Position", held, ".0%", 0.5, {"rangemode": "tozero"}),
             x=titled("Days from the shock"),
         )
