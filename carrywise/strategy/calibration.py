@@ -2,6 +2,7 @@
 
 import json
 import math
+import textwrap
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -124,8 +125,13 @@ class Calibration(Result):
         ]
         name, counts = self.market["name"], (len(self.samples.time), len(self.samples.funding))
         label = " (synthetic)" if self.market["synthetic"] and "synthetic" not in name else ""
+        span = f"{self.market['start'][:10]} to {self.market['end'][:10]}"
+        shifted = (
+            f"Sampled at other moments within the step of {self.step}, κ runs from "
+            f"{checks.least_kappa:,.1f} to {checks.greatest_kappa:,.1f}."
+        ) * (checks.least_kappa < checks.greatest_kappa)
         return Summary(
-            f"Calibration of {name}{label}, {self.market['start'][:10]} to {self.market['end'][:10]}",
+            f"Calibration of {name}{label}, {span}",
             [
                 f"At a step of {self.step}, the basis goes half way back to its mean of "
                 f"{number(fit.m * 1e4, '.1f')} bp in {show_half_life(fit.kappa)}.",
@@ -141,9 +147,12 @@ class Calibration(Result):
                     estimates,
                     f"From {counts[0]:,} samples of the basis and {counts[1]:,} settlements.",
                 ),
-                Table("κ by step", ["Step", *header[1:], "Half-life"], by_step),
+                Table("κ by step", ["Step", *header[1:], "Half-life"], by_step, shifted),
             ],
-            ["The parameters are constant. Intervals describe this sample, not the next regime."],
+            [
+                "The parameters are constant. Intervals describe this sample, not the next regime.",
+                self._model_terms(),
+            ],
             list(checks.warnings.values()),
         )
 
@@ -189,17 +198,18 @@ class Calibration(Result):
         """Write `result.json`, `calibration.json`, and a `model.toml` that states its terms."""
         folder = super().write(folder)
         self.save(folder / "calibration.json")
-        staking, hurdle = self._yields(None)
-        notes = (
-            f"{self.summary().title}. Fitted: kappa, m, c, q and the funding intercept.",
-            "The rest is assumed. N is a share of the exposure limit, and there is no impact.",
-            f"r = intercept {percent(self.funding_intercept.estimate)} + staking "
-            f"{percent(staking)} - cash forgone on the notional and its margin {percent(hurdle)}.",
-            f"phi: fully in at {percent(FULL_CARRY, 0)} over cash. lambda: stands in for fees, "
-            f"and gives trading a half-life of {HALF_LIFE_DAYS:g} days.",
-        )
+        notes = [self.summary().title, *textwrap.wrap(self._model_terms(), 90)]
         self.model().save(folder / "model.toml", notes)
         return folder
+
+    def _model_terms(self) -> str:
+        staking, hurdle = self._yields(None)
+        return (
+            f"A model made from this takes r as the intercept, plus staking of {percent(staking)}, "
+            f"less {percent(hurdle)} of interest forgone. Its N is a share of the exposure limit, "
+            f"fully in at {percent(FULL_CARRY, 0)} over cash. It has no impact, and its lambda "
+            f"stands in for fees: trading has a half-life of {HALF_LIFE_DAYS:g} days."
+        )
 
     def _yields(self, account: Account | None) -> tuple[float, float]:
         account = account or Account()
@@ -213,8 +223,9 @@ class Calibration(Result):
 
 
 def calibrate(market: Market, step: str = "24h") -> Calibration:
-    """Fit the basis, sampled every `step`, and the funding. Choose a step near the horizon over
-    which you trade: a real basis has several time scales, and κ depends on which one is seen.
+    """Fit the basis, sampled every `step`, and the funding.
+
+    A real basis has several time scales, so choose a step near the horizon over which you trade.
     """
     length = parse_duration(step, "--step")
     samples = _sample(market, length)
@@ -233,7 +244,9 @@ def calibrate(market: Market, step: str = "24h") -> Calibration:
         **estimates,
         step=show_duration(length),
         kappa_by_step=by_step,
-        diagnostics=diagnose(market, samples, fit, reversion.shocks, estimates["kappa"], by_step),
+        diagnostics=diagnose(
+            market, length, samples, fit, reversion.shocks, estimates["kappa"], by_step
+        ),
         samples=samples,
         market={**market.to_dict(), "coin": market.coin, "staking": Account().on(market).staking},
     )

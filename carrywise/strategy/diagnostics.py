@@ -1,14 +1,15 @@
 """Where a market departs from the model, or says too little about it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from carrywise.data.market import Market
-from carrywise.strategy.fit import ENOUGH, Fit, is_still
+from carrywise.strategy.fit import ENOUGH, FEWEST, Fit, is_still, sample_basis
+from carrywise.strategy.reversion import Likelihood
 from carrywise.tables import percent
 from carrywise.units import DAY, YEAR, Floats, show_duration
 
@@ -23,13 +24,18 @@ class Diagnostics:
     half_lives: float  # that the sample spans
     excess_kurtosis: float  # of the basis's shocks: 0 if they are normal
     largest_shock: float  # in standard deviations
+    # The least and greatest κ when the samples are taken at other moments within the step.
+    least_kappa: float
+    greatest_kappa: float
     funding_r_squared: float
+    funding_deviation: float  # of the errors, as a rate a year
     funding_autocorrelation: float  # of the errors, from one settlement to the next
     warnings: Mapping[str, str]
 
 
 def diagnose(
     market: Market,
+    step: int,
     samples: "Samples",
     fit: Fit,
     shocks: Floats,
@@ -67,7 +73,7 @@ def diagnose(
     if kurtosis > max(1.0, 4 * math.sqrt(24 / count)):
         doubts["fat_tails"] = (
             f"The basis has fat tails: an excess kurtosis of {kurtosis:,.1f}, and one move of "
-            f"{largest:.1f} standard deviations. The intervals allow for this, but the model "
+            f"{largest:.1f} standard deviations. The intervals are widened for this, but the model "
             "understates extreme moves. See `carrywise stress`."
         )
     quick, slow = (pick(by_step, key=lambda s: by_step[s].estimate) for pick in (max, min))
@@ -75,8 +81,7 @@ def diagnose(
         doubts["several_time_scales"] = (
             f"The basis has more than one time scale: κ is {by_step[quick].estimate:,.0f} at a "
             f"step of {quick} and {by_step[slow].estimate:,.0f} at {slow}. The model has one, so "
-            "set --step near the horizon over which you trade. Its intervals then leave out "
-            "slower swings, most of all in m."
+            "set --step near the horizon over which you trade."
         )
     if r_squared < 0.5:
         doubts["poor_funding_fit"] = (
@@ -90,4 +95,23 @@ def diagnose(
             f"settlements every {show_duration(usual)}, which biases q toward 0. Use finer bars."
         )
     doubts |= {f"data_{row}": text for row, text in enumerate(market.warnings(), 1)}
-    return Diagnostics(half_lives, kurtosis, largest, r_squared, memory, doubts)
+    shifted = [fit.kappa, *_shifted_kappas(market, step)]
+    return Diagnostics(
+        half_lives=half_lives,
+        excess_kurtosis=kurtosis,
+        largest_shock=largest,
+        least_kappa=min(shifted),
+        greatest_kappa=max(shifted),
+        funding_r_squared=r_squared,
+        funding_deviation=float(errors.std()),
+        funding_autocorrelation=memory,
+        warnings=doubts,
+    )
+
+
+def _shifted_kappas(market: Market, step: int) -> Iterator[float]:
+    bars = step // market.interval
+    for offset in range(0, bars, -(-bars // 24)):
+        time, basis = sample_basis(market, step, offset)
+        if len(time) >= FEWEST and not is_still(basis):
+            yield Likelihood(time, basis).estimate()[0]

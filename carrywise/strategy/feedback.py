@@ -91,7 +91,7 @@ class Feedback(Strategy):
         return Band(aim, aim, pace, shift, signals, fits, self._warnings(context, closing))
 
     def _basis(self, market: Market, first: int) -> Floats:
-        """The recent mean of the basis, or the last good one where every recent bar is stale."""
+        """The recent mean of the basis, or its last good value if every recent bar is stale."""
         window = round(self.smoothing_days * DAY)
         recent = market[min(market.row(market.time[first] - window), first) :]
         times = market.time[first:]
@@ -152,8 +152,8 @@ class Feedback(Strategy):
         found = []
         if self.model is not None:
             found.append(
-                "feedback follows a fixed model. If that was fitted on the bars that are traded, "
-                "the result has seen the future."
+                "feedback follows a fixed model, which alone sets its aim and pace. If that was "
+                "fitted on the bars that are traded, the result has seen the future."
             )
             found += self.model.warnings()
         elif (history := context.start - int(context.market.time[0])) < 90 * DAY:

@@ -17,7 +17,7 @@ from carrywise.units import Floats
 
 # Feedback this many times faster than any rate in the model is a pole, not a solution.
 _POLE = 1e4
-_MOST_STEPS = 100_000
+_MOST_STEPS = 20_000
 # LSODA keeps its state in globals in some SciPy releases, and sweeps run in threads.
 _LSODA = threading.Lock()
 
@@ -42,7 +42,8 @@ class Finite:
         values = self._coefficients(left) if left.size else np.empty((6, 0))
         values[:, left == 0] = _terminal(self.model)[:, None]
         columns = values.reshape(6, *times.shape) if times.ndim else values.ravel().tolist()
-        return Policy(*columns, *_gains(self.model, columns))
+        A, B, C, E, F, G = columns
+        return Policy(A, B, C, E, F, G, *_gains(self.model, columns))
 
 
 def solve_finite(model: Model) -> Finite:
@@ -71,22 +72,24 @@ def solve_finite(model: Model) -> Finite:
 
     natural = kappa + rho + math.sqrt((phi + abs(q + kappa) * mu) / lam) + 1 / model.T
     fastest = natural + abs(mu - model.lambda_T) / lam
+    pole = _POLE * (natural + max(mu - model.lambda_T, 0) / lam)
     times, pieces = [0.0], []
     with _LSODA, warnings.catch_warnings(action="ignore"):  # a failure is reported below
         # Coefficients differ by many orders of magnitude, so the error control is all relative.
         solver = LSODA(
             backward, 0.0, _terminal(model), model.T, rtol=1e-11, atol=1e-30,
-            first_step=max(1e-9 / fastest, 1e-300),
+            first_step=1e-9 / fastest or None,
         )  # fmt: skip
         while solver.status == "running" and len(times) < _MOST_STEPS:
             solver.step()
             gamma_n, gamma_d, _ = _gains(model, solver.y.tolist())
-            if gamma_n - mu * gamma_d > _POLE * (natural + max(mu - model.lambda_T, 0) / lam):
+            if not (solver.t > times[-1] and math.isfinite(gamma_n)):
+                break
+            if gamma_n - mu * gamma_d > pole:
                 raise NoSolution(_blow_up(model, solver.t))
-            if solver.t > times[-1]:
-                times.append(solver.t)
-                pieces.append(solver.dense_output())
-    if solver.status != "finished" or not np.isfinite(solver.y).all():
+            times.append(solver.t)
+            pieces.append(solver.dense_output())
+    if times[-1] < model.T or not np.isfinite(solver.y).all():
         raise NoSolution(
             "The finite-horizon equations cannot be integrated at these scales. Check the "
             "parameters' units: time is in years."

@@ -19,6 +19,7 @@ HALF_LIFE_DAYS = 7.0
 FULL_CARRY = 0.05
 # A basis that moves by less than this is rounding error.
 _STILL = 1e-12
+_GRAIN = 2.0**-44
 
 
 class Fit(NamedTuple):
@@ -62,10 +63,14 @@ class Fit(NamedTuple):
         )
 
 
-def sample_basis(market: Market, step: int) -> tuple[Ints, Floats]:
-    """The times and the basis at each multiple of `step` on the clock, without stale bars."""
+def sample_basis(market: Market, step: int, offset: int = 0) -> tuple[Ints, Floats]:
+    """The closes and basis of the good bars that open `offset` bars after a multiple of `step`.
+
+    Going by the clock makes the sample the same whatever the first bar. Going by the open keeps
+    it off the moment of settlement, around which the basis is disturbed.
+    """
     stride = max(step // market.interval, 1)
-    first = -int(market.time[0] // market.interval) % stride if len(market) else 0
+    first = (offset + 1 - int(market.time[0] // market.interval)) % stride if len(market) else 0
     good = ~market.stale[first::stride]
     return market.time[first::stride][good], market.basis[first::stride][good]
 
@@ -75,10 +80,11 @@ def mean_basis(market: Market, since: Ints, until: Ints) -> Floats:
     last = np.searchsorted(market.time, until) + 1
     first = np.minimum(np.searchsorted(market.time, since, side="right"), last - 1)
     good = ~market.stale
-    total = np.concatenate([[0.0], np.cumsum(market.basis * good)])
+    # Sums of integers are exact, so a span has the same mean whichever bars come before it.
+    total = np.concatenate([[0], np.cumsum(np.rint(market.basis / _GRAIN).astype(np.int64) * good)])
     count = np.concatenate([[0], np.cumsum(good)])
     with np.errstate(invalid="ignore"):
-        return (total[last] - total[first]) / (count[last] - count[first])
+        return (total[last] - total[first]) / (count[last] - count[first]) * _GRAIN
 
 
 def sample_funding(market: Market) -> tuple[Floats, Floats]:

@@ -11,6 +11,7 @@ from carrywise.units import Floats, Ints
 
 _TAIL = 0.025
 _CUT = float(special.chdtri(1, 2 * _TAIL)) / 2  # the fall in log-likelihood at an interval's edge
+_MOST_WAVES = 12
 Interval = tuple[float, float]
 
 
@@ -19,6 +20,7 @@ class ReversionUncertainty:
 
     Fat tails and clustered volatility carry less information than the likelihood assumes. Each
     part of it is therefore flattened by the ratio of its score's variance to the normal one.
+    So is the part for m, where the shocks show swings that are slower than the model's.
     """
 
     def __init__(self, time: Ints, basis: Floats) -> None:
@@ -29,6 +31,9 @@ class ReversionUncertainty:
         squares = shocks**2 / np.mean(shocks**2)
         self._kappa_spread = max(np.average(squares, weights=deviation**2), 1.0)
         self._c_spread = max(np.mean((squares - 1) ** 2) / 2, 1.0)
+        waves = min(_MOST_WAVES, len(shocks) // 4)
+        slow = np.mean(fft.dct(shocks, norm="ortho")[1 : waves + 1] ** 2) / np.mean(shocks**2)
+        m_spread = slow if special.chdtrc(waves, waves * slow) < _TAIL else 1.0
 
         def fall(kappa: Floats) -> Floats:
             level = likelihood.profile(kappa).log_likelihood
@@ -39,7 +44,8 @@ class ReversionUncertainty:
         first, last = max(near[0] - 1, 0), min(near[-1] + 1, len(wide) - 1)
         self._kappa = np.geomspace(wide[first], wide[last], 2000)
         self._fall = fall(self._kappa)
-        self._profile = likelihood.profile(self._kappa)
+        profile = likelihood.profile(self._kappa)
+        self._profile = profile._replace(m_error=profile.m_error * math.sqrt(m_spread))
         # Every autocorrelation over one step is taken as equally likely beforehand.
         weight = self._kappa * np.exp(-self._fall - self._kappa * likelihood.step)
         self._weight = weight / weight.sum()
@@ -63,10 +69,11 @@ class ReversionUncertainty:
 
     def m(self) -> Interval:
         """Student's interval, averaged over κ, since a slower κ leaves m less certain."""
-        centre, error = self._profile.m, self._profile.m_error
+        centre, error = self._profile.m[::20], self._profile.m_error[::20]
+        weight = self._weight[::20] / self._weight[::20].sum()
 
         def beyond(m: float, share: float) -> float:
-            return self._weight @ special.stdtr(self._freedom, (m - centre) / error) - share
+            return weight @ special.stdtr(self._freedom, (m - centre) / error) - share
 
         bracket = (centre - 10 * error).min(), (centre + 10 * error).max()
         low, high = (
@@ -127,8 +134,9 @@ def funding_uncertainty(basis: Floats, residuals: Floats) -> FundingUncertainty:
 
 def _waves(residuals: Floats) -> int:
     """How many waves are slow beside the errors' own memory: fewer, the longer that lasts."""
-    power = fft.dct(residuals, norm="ortho")[1:] ** 2
-    count = len(residuals)
-    slow = power[: max(count // 2, 1) if count < 128 else 64]
-    lag = np.cos(np.pi * np.arange(1, len(slow) + 1) / len(slow)) @ slow / (slow.sum() or 1.0)
-    return int(np.clip(len(slow) * (1 - lag) / (1 + lag) / 5, 2, 12))
+    # The slowest 64 waves are the series in 64 blocks, with the quick noise averaged out.
+    power = fft.dct(residuals, norm="ortho")[1 : min(len(residuals) // 2, 64) + 1] ** 2
+    blocks = len(power)
+    memory = np.cos(np.pi * np.arange(1, blocks + 1) / blocks) @ power / (power.sum() or 1.0)
+    independent = blocks * (1 - memory) / (1 + memory)
+    return int(np.clip(independent / 5, 2, _MOST_WAVES))

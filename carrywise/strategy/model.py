@@ -1,6 +1,7 @@
 """The parameters of Lorig's problem, and the file that holds them."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -125,7 +126,7 @@ class Model(Settings):
         except InputError as error:
             raise InputError(f"In {path}: {error}") from None
 
-    def save(self, path: str | Path, notes: tuple[str, ...] = ()) -> Path:
+    def save(self, path: str | Path, notes: Sequence[str] = ()) -> Path:
         """Write a model file, with `notes` as comments at its head."""
         lines = ["# " + "".join(ch if ch.isprintable() else " " for ch in note) for note in notes]
         lines.append(f"format_version = {FORMAT_VERSION}")

@@ -1,0 +1,103 @@
+"""How often each 95% interval of `calibrate` covers the true value.
+
+    python -m benchmarks.interval_coverage [SAMPLES]
+
+Each sample is an hourly Ornstein-Uhlenbeck basis, simulated exactly, with 8-hourly funding that
+is linear in its mean plus an AR(1) error. With 400 samples, a true 95% shows as 93 to 97.
+"""
+
+import math
+import sys
+from typing import NamedTuple
+
+import numpy as np
+from scipy.signal import lfilter
+
+from carrywise.data.market import Market
+from carrywise.strategy.calibration import calibrate
+from carrywise.strategy.fit import Fit
+from carrywise.units import HOUR, YEAR, Floats
+
+
+class Case(NamedTuple):
+    """A market whose parameters are known."""
+
+    kappa: float = 100.0
+    days: int = 365
+    step: str = "24h"
+    memory: float = 0.8  # autocorrelation of the funding errors
+    stale: float = 0.0  # the share of days that are halted, with a false basis
+    tails: float = math.inf  # degrees of freedom of the shocks' daily scale
+
+    @property
+    def truth(self) -> Fit:
+        """The basis has a deviation of 7 bp whatever its speed."""
+        return Fit(self.kappa, 2e-4, 7e-4 * math.sqrt(2 * self.kappa), 400.0, 0.11)
+
+    def market(self, seed: int) -> Market:
+        """One sample."""
+        rng, truth, bars = np.random.default_rng(seed), self.truth, 24 * self.days
+        shocks = rng.standard_normal(bars)
+        if self.tails < math.inf:
+            shocks *= np.sqrt((self.tails - 2) / rng.chisquare(self.tails, self.days)).repeat(24)
+        basis = truth.m + 7e-4 * _autoregress(shocks, math.exp(-self.kappa * HOUR / YEAR))
+        errors = 0.1 * _autoregress(rng.standard_normal(bars // 8), self.memory)
+        funding = truth.funding_intercept + truth.q * basis.reshape(-1, 8).mean(axis=1) + errors
+        stale = (rng.random(self.days) < self.stale).repeat(24)
+        time, spot = HOUR * np.arange(1, bars + 1), np.full(bars, 100.0)
+        perp = spot * (1 + np.where(stale, -0.02, basis))
+        rates = funding * 8 * HOUR / YEAR
+        return Market(
+            "simulated",
+            HOUR,
+            time,
+            spot,
+            perp,
+            perp,
+            perp,
+            stale,
+            time[7::8],
+            rates,
+            synthetic=True,
+        )
+
+
+CASES = {
+    "A year, κ = 100": Case(),
+    "Independent funding errors": Case(memory=0.0),
+    "Funding errors that last 10 days": Case(memory=0.967),
+    "30% of days stale": Case(stale=0.3),
+    "Fat tails": Case(tails=5),
+    "90 days": Case(days=90),
+    "30 days": Case(days=30),
+    "90 days, funding errors that last 10": Case(days=90, memory=0.967),
+    "κ = 20": Case(kappa=20),
+    "κ = 2, five years": Case(kappa=2, days=5 * 365),
+    "κ = 2, a year": Case(kappa=2),
+    "κ = 1000, step of 1h": Case(kappa=1000, step="1h"),
+    "κ = 1000, step of 24h": Case(kappa=1000),
+}
+
+
+def measure(case: Case, samples: int) -> tuple[Floats, float]:
+    """The share of intervals that cover each of the five values, and the mean κ over the true."""
+    covered, kappa = np.zeros(5), 0.0
+    for seed in range(samples):
+        found = calibrate(case.market(seed), case.step)
+        intervals = (getattr(found, name) for name in Fit._fields)
+        covered += [x.low <= true <= x.high for x, true in zip(intervals, case.truth, strict=True)]
+        kappa += found.kappa.estimate / case.kappa
+    return covered / samples, kappa / samples
+
+
+def _autoregress(shocks: Floats, decay: float) -> Floats:
+    shocks[1:] *= math.sqrt(1 - decay * decay)
+    return lfilter([1.0], [1.0, -decay], shocks)
+
+
+if __name__ == "__main__":
+    print("| Sample | κ | m | c | q | Intercept | Mean κ / true |\n" + "|---" * 7 + "|")
+    for label, each in CASES.items():
+        shares, ratio = measure(each, int(sys.argv[1]) if sys.argv[1:] else 400)
+        cells = " | ".join(f"{100 * share:.1f}" for share in shares)
+        print(f"| {label} | {cells} | {ratio:.2f} |", flush=True)
