@@ -53,7 +53,8 @@ def describe(values: Floats, counts: Floats | None = None) -> Distribution:
         deviation = math.sqrt((counts * (values - mean) ** 2).sum() / np.float64(total - 1))
     shown = np.isfinite(values) & (values >= quantile(0.001)) & (values <= quantile(0.999))
     bars = min(BARS, math.ceil(2 * total ** (1 / 3)))
-    edges = np.linspace(*(values[shown][[0, -1]] if shown.any() else (0, 0)), bars + 1)
+    span = values[shown] if shown.any() else np.zeros(1)
+    edges = np.linspace(span[0], span[-1], bars + 1)
     return Distribution(
         mean=mean,
         std_error=deviation / math.sqrt(total),

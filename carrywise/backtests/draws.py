@@ -119,7 +119,7 @@ class Draws(Result):
 
 
 def _verdict(name: str, excess: Distribution, gain: Distribution, ruined: float) -> str:
-    line = f"{name} trails cash on {percent(excess.below_zero, 0)} of these synthetic markets."
+    line = f"{name} trails cash on {percent(excess.below_zero, 1)} of these synthetic markets."
     if ruined:
         return f"{line} It loses everything on {percent(ruined, 1)}."
     if not gain.std_error > 0:
@@ -216,7 +216,10 @@ def _backtest_draw(job: _Job, seed: int) -> _Draw:
         }
         for name, run in result.runs.items()
     ]
-    traded = f"Each is traded for {result.hold.performance.years:.3g} years, after its history."
+    traded = (
+        f"Each market is traded for {result.hold.performance.years:.3g} years, after its history. "
+        "Any estimates below are the first market's."
+    )
     return _Draw(rows, result.account, (traded, *result.assumptions), result.warnings)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, InstanceOf
 
 from carrywise.backtests.paths import decayed
-from carrywise.data.market import Market
+from carrywise.data.market import Finding, Market
 from carrywise.errors import InputError
 from carrywise.jit import compiled
 from carrywise.settings import Settings
@@ -79,7 +79,7 @@ class Paper(Process):
         text = (
             f"The basis is the paper's process with κ = {self.kappa:g}, m = {self.m:g} and c = "
             f"{self.c:g}. Funding a year is {self.intercept:g} + {self.q:g} D. The price wanders "
-            f"independently, at {self.volatility:.0%} a year."
+            f"independently, at {self.volatility:.0%} a year. No real basis is as easy to time."
         )
         if self.jumps:
             text += (
@@ -198,8 +198,21 @@ class Calibrated(Process):
             market,
             settlement_rate=market.settlement_rate + noise * SETTLE_EVERY * DT,
             coin=self.source.market.get("coin"),
+            findings=tuple(Finding("source", doubt) for doubt in self._doubts()),
             origin={**market.origin, "calibration": self.describe()},
         )
+
+    def _doubts(self) -> list[str]:
+        name, found = _text(self.source), self.source.diagnostics.warnings
+        repeated = ("short_sample", "no_reversion", "data_")
+        doubts = [f"In {name}: {text}" for key, text in found.items() if key.startswith(repeated)]
+        if found.keys() & {"fat_tails", "several_time_scales"}:
+            doubts.append(
+                f"The basis of {name} has fat tails or several time scales. These markets turn "
+                "them into steady swings that are easy to trade, which can flatter timing many "
+                "times over. Compare with synthetic:bootstrap."
+            )
+        return doubts
 
 
 def hourly_market(spot: Floats, perp: Floats, mark: Floats, rate: Floats, **more: Any) -> Market:

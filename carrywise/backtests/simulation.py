@@ -122,7 +122,7 @@ class Simulation(Result):
             f"Ignoring the horizon costs the stationary policy {stationary.loss:.3g} ± "
             f"{stationary.loss_std_error:.2g}. The equations give "
             f"{finite.predicted - stationary.predicted:.3g}.",
-            f"The finite-horizon policy loses money on {percent(finite.wealth.below_zero, 0)} of "
+            f"The finite-horizon policy loses money on {percent(finite.wealth.below_zero, 1)} of "
             f"paths. Its worst 5% average {finite.wealth.shortfall[0.05]:.3g}, against a mean of "
             f"{finite.wealth.mean:.3g}.",
         ]
@@ -136,7 +136,7 @@ class Simulation(Result):
                 f"An objective lies {gap:.1f} standard errors from the equations. Run more --paths "
                 "or --steps before relying on it.",
             )
-        if self.mistakes:
+        if self.mistakes and finite.predicted:
             name, true, believed, outcome = max(self.mistakes, key=lambda m: m.outcome.loss)
             lines.append(
                 f"The dearest mistake is {name} = {believed:g} for {true:g}. It costs "

@@ -106,7 +106,9 @@ def simulate(
 def _is_model(path: Path) -> bool:
     from carrywise.adapters.markets import is_venue
 
-    return (path / "model.toml").exists() if path.is_dir() else not is_venue(str(path))
+    if path.is_dir():
+        return (path / "model.toml").exists()
+    return not is_venue(str(path)) and path.suffix.lower() not in (".csv", ".parquet")
 
 
 def _given(**flags: Any) -> dict[str, Any]:

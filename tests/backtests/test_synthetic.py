@@ -147,6 +147,13 @@ def test_calibrated_draws_spread_as_the_intervals_do(synthetic, tmp_path):
     assert digest(saved.draw(0)) == digest(markets[0])
 
 
+def test_a_calibration_that_hides_a_crash_is_flagged():
+    calm = Paper(kappa=100, m=0, c=0.01, years=2).draw()
+    crashed = replace(calm, perp=calm.perp * np.where(np.arange(len(calm)) // 24 == 99, 0.8, 1))
+    assert not Calibrated(source=calibrate(calm)).draw().warnings()
+    assert "flatter timing" in Calibrated(source=calibrate(crashed)).draw().warnings()[-1]
+
+
 @pytest.mark.parametrize(
     ("name", "message"),
     [

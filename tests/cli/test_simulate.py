@@ -61,6 +61,7 @@ def test_a_synthetic_market_is_accepted_by_other_commands(cli):
         (["synthetic", "--steps", 10], "--steps applies to the paper's experiment"),
         (["model.toml", "--strategy", "hold"], "synthetic:paper,from=model.toml"),
         (["binance:ETH", "--strategy", "hold"], "synthetic:bootstrap,from=binance:ETH"),
+        (["wide.csv"], "synthetic:bootstrap,from=wide.csv"),
         (["."], "synthetic:bootstrap,from=."),
         (["synthetic", "--paths", 10**6], "to 100,000"),
     ],
