@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +39,14 @@ def load_market(
             f"--start ({show_time(since)}) is after --end ({show_time(until)}). Swap them."
         )
     files = {key: value for key, value in files.items() if value is not None}
-    if is_venue(source):
+    if _is_synthetic(source):
+        from carrywise.backtests.synthetic import named_market
+
+        files |= {"interval": interval, "spot_venue": spot_venue, "base_url": base_url}
+        if "from=" not in source.replace(" ", ""):
+            _refuse(files | {"base_url": None}, "real markets", source)
+        market = named_market(source, partial(load_market, progress=progress, **files))
+    elif is_venue(source):
         from carrywise.adapters.fetch import venue_market
 
         _refuse(files, "files", source)
@@ -72,10 +80,6 @@ def _local_market(source: Any, files: dict[str, Any]) -> Market:
     if isinstance(source, Market):
         _refuse(files, "files", source.name)
         return source
-    if _is_synthetic(source):
-        from carrywise.backtests.synthetic import named_market
-
-        return named_market(source, lambda path: load_market(path, **files))
     if source is None and not files:
         raise InputError(
             "No market was given. Name one: binance:ETH, a folder, a file, synthetic, or "

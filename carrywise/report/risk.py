@@ -77,7 +77,7 @@ def stress_charts(result: Stress) -> Iterator[Chart]:
         yield chart(
             key,
             first.title,
-            "Equity from the eve of the shock to its recovery. Dotted is the run without the shock.",
+            "Equity from the eve of the shock to its recovery. Dotted is the unshocked run.",
             Panel("Equity", paths, "+~%"),
             Panel("Position", held, ".0%", 0.5, {"rangemode": "tozero"}),
             x=titled("Days from the shock"),

@@ -44,7 +44,7 @@ def test_the_table_shows_its_assumptions(cli):
         (["--start", "2022-01-01", "--end", "2021-01-01"], "Swap them"),
         (["--set", "level"], "KEY=VALUE"),
         (["--set", "level=1"], "no setting 'level' in hold"),
-        (["--interval", "5m"], "venue:COIN"),
+        (["--interval", "5m"], "--interval applies to real markets"),
         (["--config", "missing.toml"], "Cannot read missing.toml"),
         (["--out", __file__], "is a file"),
     ],
