@@ -43,15 +43,16 @@ class News:
     settlements: Mapping[int, float]  # by hour, with some that are already known
 
     @classmethod
-    def read(cls, client: Client, after: int, until: int) -> "News":
-        candles = {}
+    def read(cls, client: Client, market: Market, until: int) -> "News":
+        after, candles = int(market.time[-1]), {}
         for series in (*LEGS, "mark"):
             found = client.candles(series, after + client.interval, until)
             columns = [getattr(found, name) for name in Candle._fields]
             rows = np.array([np.full(len(found.time), np.nan) if c is None else c for c in columns])
             closes = (found.time + client.interval).tolist()
             candles[series] = dict(zip(closes, map(Candle._make, rows.T.tolist()), strict=True))
-        paid = client.funding(after - LATEST_SETTLEMENT, until)
+        since = min([after - LATEST_SETTLEMENT, *market.settlement_time[-1:].tolist()])
+        paid = client.funding(since, until)
         return cls(candles, dict(zip(snap(paid.time).tolist(), paid.rate.tolist(), strict=True)))
 
     def at(self, time: int) -> dict[str, Candle]:

@@ -129,7 +129,7 @@ class Live:
                 raise Outage(f"The clocks are behind the journal's last bar, {show_time(last)}.")
             if latest <= last:
                 return None
-            news = News.read(self.client, last, latest)
+            news = News.read(self.client, self.market, latest)
         for time in range(last + interval, latest + 1, interval):
             if self.stop.requested:
                 break
@@ -215,7 +215,7 @@ class Live:
                 market = stored_market(client, start=latest - history, end=latest, progress=update)
             # The newest bars are judged as live ones, so that no absurd price starts the ledger.
             market = market[: max(len(market) - CONFIRM_BARS, 1)]
-            news = News.read(client, int(market.time[-1]), latest)
+            news = News.read(client, market, latest)
         news.require(latest)
         doubted = 0
         for time in range(market.time[-1] + client.interval, latest + 1, client.interval):

@@ -6,8 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from carrywise.adapters.connection import wall_clock
 from carrywise.backtests.ledger import SOURCES
+from carrywise.data.market import LONGEST_USUAL_FUNDING
 from carrywise.paper.journal import Journal, Progress, reading
 from carrywise.paper.setup import REPLAY
 from carrywise.strategy.costs import LAMBDA_UNIT
@@ -28,6 +31,7 @@ class Status(Result):
     reason: str
     pnl: Mapping[str, float]
     fills: Mapping[str, Any]
+    silence: tuple[int, int]  # the longest time with no settlement
     now: int
 
     @property
@@ -105,6 +109,11 @@ class Status(Result):
             (now.trouble, f"Not trading: {now.trouble}"),
             (now.halted, f"Halted, as {now.halted}. Run with --resume to trade again."),
             (now.finished, "The run has ended."),
+            (
+                self.live and self.silence[1] - self.silence[0] > LONGEST_USUAL_FUNDING,
+                "The venue has published no settlement between {} and {}, so funding may be "
+                "missing.".format(*map(show_time, self.silence)),
+            ),
         ]
         kind = "Paper trading" if self.live else "Replay of"
         return Summary(
@@ -129,6 +138,9 @@ def status(path: str | Path, now: int | None = None) -> Status:
 
 def read_status(journal: Journal, now: int | None = None) -> Status:
     progress, totals = journal.progress(), ",".join(f"total(pnl_{source})" for source in SOURCES)
+    (paid,) = journal.columns("SELECT time FROM settlements WHERE time > ?", journal.start)
+    hours = np.concatenate([[journal.start], paid, [progress.time]])
+    longest = np.diff(hours).argmax()
     return Status(
         settings=journal.settings(),
         about=journal.about(),
@@ -139,6 +151,7 @@ def read_status(journal: Journal, now: int | None = None) -> Status:
         reason=journal.row("SELECT reason FROM decisions WHERE time = ?", progress.time)[0],
         pnl=dict(zip(SOURCES, journal.row(f"SELECT {totals} FROM ledger"), strict=True)),
         fills=_fill_totals(journal),
+        silence=(int(hours[longest]), int(hours[longest + 1])),
         now=wall_clock() if now is None else now,
     )
 

@@ -74,6 +74,8 @@ class Trader:
                 f"--position {held:g} is worth {held * token:,.0f}, which leaves no margin in a "
                 f"capital of {capital:,.0f}. Set --capital to the equity of both legs together."
             )
+        if held * token > capital * account.limit:
+            warnings = [*warnings, "--position is above the exposure limit, and will be cut to it."]
         state = State(capital, held, held)
         self.now = Progress(self.start, *state, token=token, peak=capital)
         context = self._context(market)
