@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from carrywise.data import checks, settlements
-from carrywise.data.candles import Candles, Funding, middle, runs, snap
+from carrywise.data.candles import Candles, Funding, typical, runs, snap
 from carrywise.data.market import Finding, Market
 from carrywise.errors import InputError
 from carrywise.units import Flags, Floats, Ints, show_duration, show_time
@@ -131,7 +131,7 @@ def _regular(leg: Candles, role: str, name: str, found: list[Finding]) -> Candle
     if len(leg.time) < 2:
         raise InputError(f"{name} has fewer than two {role} bars. Give a longer history.")
     phase = leg.time % leg.interval
-    off = phase != middle(phase)
+    off = phase != typical(phase)
     if not off.any():
         return leg
     count, first = off.sum(), show_time(leg.time[off][0])

@@ -77,17 +77,18 @@ def snap(stamps: Ints) -> Ints:
     return (stamps + MINUTE) // HOUR * HOUR
 
 
-def middle(values: NDArray[Any]) -> Any:
-    """The lower median, of a sample where there are very many values."""
-    sample = np.sort(values[:: len(values) // 20_000 | 1])
-    return sample[(len(sample) - 1) // 2].item()
+def typical(values: NDArray[Any]) -> Any:
+    """The lower median of what is not NaN, from a sample where there is very much of it."""
+    known = values[~np.isnan(values)] if values.dtype.kind == "f" else values
+    sample = np.sort(known[:: len(known) // 20_000 | 1])
+    return sample[(len(sample) - 1) // 2].item() if len(sample) else np.nan
 
 
 def usual_step(time: Ints) -> int:
     """The usual distance between neighbouring stamps, in either order, or 0 if there is none."""
     steps = np.abs(np.diff(time))
     steps = steps if steps.all() else steps[steps > 0]
-    return middle(steps) if len(steps) else 0
+    return typical(steps) if len(steps) else 0
 
 
 def runs(values: NDArray[Any]) -> tuple[Ints, Ints]:

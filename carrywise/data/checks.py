@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from carrywise.data.candles import Candles, middle, runs
+from carrywise.data.candles import Candles, runs, typical
 from carrywise.data.market import Finding, Market
 from carrywise.errors import InputError
 from carrywise.units import DAY, HOUR, Flags, Floats, Ints, show_duration, show_time
@@ -15,8 +15,8 @@ _WINDOW = 256  # bars over which two series are judged to move together
 
 def in_units_of(reference: Candles, leg: Candles, role: str, found: list[Finding]) -> Candles:
     """A leg priced like `reference`, where one of them is a contract on 1000 coins or the like."""
-    ratio = _typical(leg.close / reference.close)
-    if not ratio > 0:
+    ratio = typical(leg.close / reference.close)
+    if not 0 < ratio < math.inf:
         return leg
     power = round(math.log10(ratio))
     if abs(power) < 2 or abs(ratio / 10.0**power - 1) > 0.05:
@@ -39,7 +39,7 @@ def compare_legs(
             f"The spot and perp prices of {name} are identical, so there is no basis. Give the "
             "spot market's candles with --spot, and the perpetual's with --perp."
         )
-    apart = _typical(distance)
+    apart = typical(distance)
     shifted = _shift(spot, perp, ("spot", "perp"), interval)
     # A crash can hold the basis at 20% for days, but nothing holds it at 2% for weeks.
     lasting = len(stale) * interval > 30 * DAY and not shifted
@@ -65,7 +65,7 @@ def compare_mark(
 ) -> list[Finding]:
     """Refuse the mark of another coin, and say where it is missing. Its bars were `length` long."""
     found = _shift(perp, mark, ("perp", "mark"), interval) if length <= interval else []
-    apart = _typical(np.abs(np.log(mark.close / perp.close)))
+    apart = typical(np.abs(np.log(mark.close / perp.close)))
     if apart > (0.25 if found else 0.05):
         raise InputError(
             f"The mark of {name} is far from its perp, and looks like another coin's. Give the "
@@ -114,11 +114,6 @@ def episodes(
     return [Finding(kind, message, int(start[0]), int(end[-1]))]
 
 
-def _typical(values: Floats) -> float:
-    known = values[~np.isnan(values)]
-    return middle(known) if len(known) else math.nan
-
-
 def _returns(prices: Floats) -> Floats:
     returns = np.diff(np.log(prices))
     returns[np.isnan(returns)] = 0.0
@@ -153,22 +148,27 @@ def _shift(one: Candles, other: Candles, roles: tuple[str, str], interval: int) 
             return 0.0
         return float(np.nan_to_num(_correlation(a[first:last], b[first + lag : last + lag])))
 
-    for start in starts[:: len(starts) // 20 + 1]:
+    for start in starts[:: len(starts) // 20 + 1].tolist():
         best, lag = max((fit(start, lag), lag) for lag in lags)
         if best < 0.85:
             continue
         shifted = [each for each in starts if fit(each, lag) > 0.85]
         since, until = (int(one.time[row]) + interval for row in (shifted[0], shifted[-1] + width))
         early, late = roles if lag > 0 else roles[::-1]
-        remedy = f"If a file is in local time, name its zone, as in --timezone {late}=UTC+3."
+        by = abs(lag) * interval
+        remedies = ["Check the stamps of both."]
+        if by % (HOUR // 2) == 0 and by < 15 * HOUR:
+            offset = f"{by // HOUR}{':30' if by % HOUR else ''}"
+            remedies = [
+                f"If one is in local time, name its zone, such as --timezone {late}=UTC+{offset} "
+                f"or --timezone {early}=UTC-{offset}."
+            ]
         if abs(lag) == 1:
-            remedy = (
-                f"If its bars are stamped at their close, pass --stamped {late}=close. {remedy}"
-            )
+            remedies.insert(0, f"If they are stamped at their close, pass --stamped {late}=close.")
         message = (
-            f"The {late} bars are shifted {show_duration(abs(lag) * interval)} later than the "
+            f"The {late} bars are shifted {show_duration(by)} later than the "
             f"{early} bars, from about {show_time(since)} to {show_time(until)}, so the basis "
-            f"between them is false. {remedy}"
+            f"between them is false. {' '.join(remedies)}"
         )
         return [Finding("shift", message, since, until)]
     return []

@@ -1,6 +1,7 @@
 """Read a market from the files, DataFrames or ccxt rows that a user already has."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,7 +16,7 @@ from carrywise.data.market import Finding, Market
 from carrywise.data.names import coin_in, meaning, printable, role_in_name, words
 from carrywise.data.rates import join_funding, rate_column, read_funding
 from carrywise.data.sheet import Sheet
-from carrywise.data.sources import is_path, paths, sheets
+from carrywise.data.sources import is_folder, is_path, paths, sheets
 from carrywise.errors import InputError
 
 _NEEDED = ("spot", "perp", "funding")
@@ -41,6 +42,7 @@ def read_market(
     for role, each in named.items():
         for sheet in _named(each, role, reader.hints):
             reader.add(sheet, role)
+            reader.found += _misnamed(sheet, role, reader.hints)
     if source is not None:
         _sort(source, reader)
     reader.use_spare()
@@ -72,8 +74,9 @@ class _Reader:
             self.coins.setdefault(role, {})[coin] = sheet.name
         if role == "perp" and "venue" in sheet.metadata:
             self.venue = printable(sheet.metadata["venue"])
-        if role in ("spot", "perp") and {"funding", "mark"} & _own_roles(sheet, self.hints):
-            self.spare += [] if sheet in self.spare else [sheet]
+        has_more = {"funding", "mark"} & _own_roles(sheet, self.hints)
+        if has_more and role in ("spot", "perp") and sheet not in self.spare:
+            self.spare.append(sheet)
 
     def use_spare(self) -> None:
         for role in sorted({"funding", "mark"} - self.names.keys()):
@@ -87,22 +90,20 @@ class _Reader:
         self.candles.clear()
         self.spare.clear()
         if self.unused:
-            message = f"Not used, for want of a role: {list_names(self.unused)}."
+            message = f"Not used, as their role is not clear: {list_names(self.unused)}."
             self.found.append(Finding("read", message, warns=False))
         coin = self._coin()
+        name = printable(Path(source).resolve().name) if is_path(source) else coin
+        roles = [role for role in MARKET_ROLES if role in self.names]
         return align(
             legs["spot"],
             legs["perp"],
             join_funding(self.rates),
             legs.get("mark"),
-            name=printable(Path(source).resolve().name)
-            if is_path(source)
-            else coin or "the market",
+            name=name or "the market",
             coin=coin,
             venue=self.venue,
-            origin={
-                role: list_names(self.names[role]) for role in MARKET_ROLES if role in self.names
-            },
+            origin={role: list_names(self.names[role]) for role in roles},
             findings=dict.fromkeys(self.found),
         )
 
@@ -115,7 +116,7 @@ class _Reader:
         seen = [f"{role} in {list_names(names)}" for role, names in self.names.items()]
         seen += [f"no clear role for {list_names(self.unused)}"] if self.unused else []
         files = " and ".join(f"{role}.csv" for role in missing)
-        remedy = f"Add {files} to it, or give" if _is_folder(source) else "Give"
+        remedy = f"Add {files} to it, or give" if is_folder(source) else "Give"
         found = f" There is {'; '.join(seen)}." if seen else ""
         raise InputError(
             f"{where} no {' and no '.join(missing)} data.{found} {remedy} {flags}, repeating the "
@@ -150,15 +151,13 @@ def _coins(sheet: Sheet, role: str) -> list[str]:
     for column, found in enumerate(map(meaning, sheet.header)):
         if found and found.field == "symbol" and found.role in (None, role):
             cells = sheet.table[column]
-            symbols = [*cells[:200].to_pylist(), *cells[-200:].to_pylist()]
-            for symbol in dict.fromkeys(str(each).strip().upper() for each in symbols if each):
-                is_bare = re.fullmatch(r"[A-Z]{2,5}", symbol) and symbol not in ("SPOT", "PERP")
-                is_coin = is_bare and symbol.lower() != sheet.header[column].lower()
-                coins.append(
-                    coin_in(symbol) or (symbol if is_coin and symbols.count(symbol) > 1 else None)
-                )
-    known = [coin for coin in coins if coin] or [coin_in(Path(sheet.name).name)]
-    return [coin for coin in known if coin]
+            ends = [*cells[:200].to_pylist(), *cells[-200:].to_pylist()]
+            symbols = Counter(str(cell).strip() for cell in ends if cell)
+            coins += [coin_in(symbol.upper()) for symbol in symbols]
+            # Hyperliquid's rows name the bare coin.
+            if words(sheet.header[column]) == ["coin"]:
+                coins += [s for s, _ in symbols.most_common(1) if re.fullmatch(r"[A-Z]{2,8}", s)]
+    return list(filter(None, coins if any(coins) else [coin_in(Path(sheet.name).name)]))
 
 
 def _own_roles(sheet: Sheet, hints: Hints) -> set[str]:
@@ -181,11 +180,19 @@ def _named(source: Any, role: str, hints: Hints) -> Iterator[Sheet]:
     elif is_path(source):
         files = paths(source)
         own = [file for file in files if role_in_name(file.name) == role]
-        for file in own if own and _is_folder(source) else files:
+        for file in own if own and is_folder(source) else files:
             inner = list(sheets(file, role, hints))
             yield from [s for s in inner if role_in_name(Path(s.name).name) == role] or inner
     else:
         yield from sheets(source, f"the {role} table", hints)
+
+
+def _misnamed(sheet: Sheet, role: str, hints: Hints) -> list[Finding]:
+    """A warning for candles that were given in one role and are named for another."""
+    named = role_in_name(Path(sheet.name).name)
+    if named in (None, "", "funding", role) or role in {"funding"} | _own_roles(sheet, hints):
+        return []
+    return [Finding("role", f"{sheet.name} was given as --{role}, but is named like a {named}.")]
 
 
 def _sort(source: Any, reader: _Reader) -> None:
@@ -219,13 +226,14 @@ def _sort(source: Any, reader: _Reader) -> None:
 def _roles(sheet: Sheet, label: str, hints: Hints) -> list[str] | None:
     """A sheet's roles, or None for candles that could be either leg."""
     own = _own_roles(sheet, hints)
-    if {"spot", "perp"} <= own:
-        return ["spot", "perp"]
-    if (named := role_in_name(label)) is not None:
-        return [named] if named else []
-    if legs := sorted(own & {"spot", "perp"}):
-        return legs
+    legs, named = sorted(own & {"spot", "perp"}), role_in_name(label)
     has_close = any(m and m.field == "close" and not m.role for m in map(meaning, sheet.header))
+    if len(legs) == 2 or (legs and has_close and named not in legs):
+        return ["spot", "perp"]  # beside one leg's price, a plain close is the other's
+    if named is not None:
+        return [named] if named else []
+    if legs:
+        return legs
     if rate_column(sheet, hints, sure=False) is not None:
         return ["perp"] if has_close and "funding" in own else ["funding"]
     return ["mark"] if "mark" in own else None if has_close else []
@@ -233,7 +241,7 @@ def _roles(sheet: Sheet, label: str, hints: Hints) -> list[str] | None:
 
 def _contents(source: Any, reader: _Reader) -> Iterator[tuple[Sheet, str]]:
     """The tables of a source, each with the part of its name that can give it a role."""
-    if not _is_folder(source):
+    if not is_folder(source):
         for sheet in sheets(source, "the table", reader.hints):
             inside = is_path(source) and sheet.name.startswith(f"{Path(source)}/")
             yield sheet, sheet.name[len(str(Path(source))) :] if inside else Path(sheet.name).name
@@ -258,7 +266,3 @@ def _contents(source: Any, reader: _Reader) -> Iterator[tuple[Sheet, str]]:
             if role is not None:
                 raise
             reader.unused.append(printable(file))
-
-
-def _is_folder(source: Any) -> bool:
-    return is_path(source) and Path(source).expanduser().is_dir()

@@ -18,7 +18,7 @@ from carrywise.data.names import meaning, printable
 from carrywise.data.sheet import Sheet, decimal_mark
 from carrywise.errors import InputError
 
-_HEAD = 1 << 16  # bytes that are enough to tell what a file is
+HEAD = 1 << 16  # bytes that are enough to tell what a file is
 _ROWS = 120
 _STAMP = re.compile(
     r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}(?!\d|[.,]\d)|\d{4}[年년]|\d{8} \d"  # a date
@@ -26,9 +26,14 @@ _STAMP = re.compile(
     r"|([12]\d{9,18}|20\d{6})([.,]\d+)?$|[12]([,. \xa0\u202f]\d{3}){3,6}$"  # since 1970
     r"|[12][.,]\d+[eE]\+?(0?9|1[258])$"
 )
-# The order of ccxt's rows, which Binance's archive extends.
+_JSON = re.compile(r'\s*((```|//).*\s+)*(\{\s*["}]|\[\s*[\[{\]])')
+# Columns without a header, by their number. OKX's and Binance's rows begin as ccxt's do.
 _BAR = ["time", "open", "high", "low", "close", "volume"]
-_BINANCE = [*_BAR, "close time", "quote volume", "trades", "taker buy volume"]
+_UNNAMED = {
+    2: ["time", "value"],
+    9: [*_BAR, "7", "quote volume"],
+    12: [*_BAR, "close time", "quote volume", "trades", "taker buy volume"],
+}
 
 
 class NotData(InputError):
@@ -71,7 +76,7 @@ def _layout(rows: Sequence[Sequence[str]]) -> _Layout | None:
     width = mode(len(rows[n]) for n in reversed(dated))
     stamp = mode(next((c for c, x in enumerate(rows[n]) if is_stamp(x)), 0) for n in dated[::-1])
     known = [
-        sum(len(cell) < 60 and not is_stamp(cell) and meaning(cell) is not None for cell in row)
+        len({found.field for cell in row if len(cell) < 60 and (found := meaning(cell))})
         if n not in dated and sum(map(bool, row)) >= min(2, width - 1)
         else -1
         for n, row in enumerate(rows[: dated[len(dated) // 2]])
@@ -83,7 +88,8 @@ def _layout(rows: Sequence[Sequence[str]]) -> _Layout | None:
     below = range(top + 1, len(rows))
     if top < 0:
         start = next(n for n in dated if len(rows[n]) == width)
-        header = _unnamed(width)
+        filled = [c for c in range(width) if any("".join(rows[n][c : c + 1]) for n in dated)]
+        header = [*[""] * filled[0], *_unnamed(filled[-1] + 1 - filled[0]), *[""] * width][:width]
     else:  # rows of units or tickers may come first, but have no digit where the time is
         start = next(
             n for n in below if n in dated or re.match(r"\d", "".join(rows[n][stamp:][:1]))
@@ -94,8 +100,7 @@ def _layout(rows: Sequence[Sequence[str]]) -> _Layout | None:
 
 
 def _unnamed(width: int) -> list[str]:
-    known = ["time", "value"] if width == 2 else [] if width < 5 else _BAR
-    known = _BINANCE if width == 12 else known
+    known = _UNNAMED.get(width, _BAR if width >= 5 else [])
     return [known[c] if c < len(known) else str(c + 1) for c in range(width)]
 
 
@@ -148,18 +153,23 @@ def _column(cells: Any) -> Any:
         return pa.array([_text(cell) for cell in cells], pa.string())
 
 
+def check_start(name: str, start: bytes) -> None:
+    """Refuse text that is not data by its first bytes, before the rest is unpacked."""
+    head = _decode(start[:HEAD], final=False)
+    if not _JSON.match(head):
+        _sniff(name, head)
+
+
 def from_text(name: str, data: Any, hints: Hints) -> Sheet:
     """A sheet from the bytes of CSV or JSON."""
-    head = _decode(bytes(data[:_HEAD]), final=len(data) <= _HEAD)
-    if not head.strip():
-        raise NotData(name, "it is empty")
-    if re.match(r'\s*(```\w*\s*)?(\{\s*["}]|\[\s*[\[{\]])', head):
+    head = _decode(bytes(data[:HEAD]), final=len(data) <= HEAD)
+    if _JSON.match(head):
         return _from_json(name, _decode(bytes(data)))
     separator, layout, lines = _sniff(name, head)
     body = re.sub(r"\A(?:[^\r\n]*(?:\r\n?|\n)){%d}" % lines, "", head)  # noqa: UP031
     quoted, skipped = '"' in body, head[: len(head) - len(body)].encode()
     for prefix in (skipped, codecs.BOM_UTF8 + skipped):
-        if bytes(data[:_HEAD]).startswith(prefix + body[:1000].encode()):
+        if bytes(data[:HEAD]).startswith(prefix + body[:1000].encode()):
             try:
                 return _from_csv(name, data[len(prefix) :], separator, layout, quoted, hints)
             except (pa.ArrowInvalid, UnicodeError):
@@ -174,6 +184,8 @@ def from_text(name: str, data: Any, hints: Hints) -> Sheet:
 
 def _sniff(name: str, head: str) -> tuple[str, _Layout, int]:
     """The separator of CSV, its layout, and the number of lines before its data."""
+    if not head.strip():
+        raise NotData(name, "it is empty")
     found = []
     for separator in "\t;|,":
         text = io.StringIO(head.replace("\0", ""), newline="")
@@ -246,7 +258,8 @@ def _from_ragged(name: str, rows: list[list[str]], layout: _Layout) -> Sheet:
 
 
 def _from_json(name: str, text: str) -> Sheet:
-    text = re.sub(r"\A```\w*|```\Z", "", text.strip())
+    # Code fences, comments and trailing commas are what editing by hand leaves.
+    text = re.sub(r"(?m)^[ \t]*(```|//).*|,(?=\s*[\]}])", "", text)
     try:
         try:
             return from_object(name, json.loads(text))
@@ -264,7 +277,8 @@ def from_object(name: str, value: Any) -> Sheet:
     """A sheet from rows, from a venue's reply around them, or from any of pandas' JSON layouts."""
     if not isinstance(value, Mapping):
         return from_rows(name, value if isinstance(value, list | tuple) else [])
-    if {"columns", "data"} <= value.keys() and all(isinstance(v, list) for v in value.values()):
+    is_split = {"columns", "data"} <= value.keys() and all(type(v) is list for v in value.values())
+    if is_split and all(isinstance(row, list) for row in value["data"]):
         columns = dict(zip(map(str, value["columns"]), zip_longest(*value["data"]), strict=False))
         return from_columns(name, {**columns, **({"": value["index"]} if "index" in value else {})})
     for key in ("data", "result", "list", "rows", "candles"):

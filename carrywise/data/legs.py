@@ -4,13 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from carrywise.data.candles import Candles, runs, usual_step
+from carrywise.data.candles import Candles, runs, typical, usual_step
 from carrywise.data.hints import Hints
 from carrywise.data.market import Finding
+from carrywise.data.names import meaning
 from carrywise.data.sheet import Sheet
 from carrywise.data.stamps import Stamps, read_stamps
 from carrywise.errors import InputError
 from carrywise.units import DAY, MINUTE, SECOND, Floats, Ints, show_duration, show_time
+
+
+_MOST_A_DAY = 1e12  # in money, well above what any coin trades
 
 
 def price_column(sheet: Sheet, role: str, hints: Hints) -> int:
@@ -27,11 +31,9 @@ def read_candles(sheet: Sheet, role: str, hints: Hints, found: list[Finding]) ->
     """A sheet's bars, stamped by their open, in the sheet's order."""
     column = price_column(sheet, role, hints)
     stamps = read_stamps(sheet, role, hints)
-    # Where the close names its leg, a plain `volume` may be the other leg's.
-    own = sheet.find(role, "close", hints, own=True) == column and any(
-        sheet.find(other, "close", hints, own=True) is not None
-        for other in {"spot", "perp"} - {role}
-    )
+    # Beside another series' close, a plain `volume` or `high` is not this one's.
+    series = {m.role for m in map(meaning, sheet.header) if m and m.field == "close"}
+    own = role in series and bool(series - {role, "mark"})
 
     def amounts(job: str) -> Floats | None:
         at = column if job == "close" else sheet.find(role, job, hints, own=own)
@@ -53,8 +55,11 @@ def read_candles(sheet: Sheet, role: str, hints: Hints, found: list[Finding]) ->
     volume = taker_buy = None
     if role in ("spot", "perp"):
         volume, taker_buy = amounts("volume"), amounts("taker_buy")
-        if volume is None and (money := amounts("quote_volume")) is not None:
-            volume = money / np.where(close > 0, close, np.nan)
+        coins = _in_coins(volume, amounts("quote_volume"), close, usual_step(stamps.time[:1000]))
+        if coins is not None:
+            message = f"The {role} volume in coins was worked out from its volume in money."
+            found.append(Finding("read", message, warns=False))
+            volume, taker_buy = coins, None
     if high is not None and np.mean(high < close * (1 - 1e-6)) > 0.2:
         high = None  # not a high: some venues put the low in that place
     found += [*skipped_rows(sheet, stamps, column), *zone_note(stamps, role, hints)]
@@ -70,6 +75,19 @@ def read_candles(sheet: Sheet, role: str, hints: Hints, found: list[Finding]) ->
     span = int(time[~priced].min()), int(time[~priced].max()) + usual_step(time)
     found.append(Finding("gaps", message, *span))
     return candles.take(priced)
+
+
+def _in_coins(
+    volume: Floats | None, money: Floats | None, close: Floats, step: int
+) -> Floats | None:
+    """Volume in coins, if `volume` is absent or is in something else, which would hide impact."""
+    if volume is not None:
+        turnover = typical(volume[:1000] * close[:1000])
+        if money is None and turnover * DAY > _MOST_A_DAY * step > 0:
+            money = volume  # as Yahoo has it
+        elif money is None or not turnover > 2 * typical(money[:1000]):  # else it counts contracts
+            return None
+    return None if money is None else money / np.where(close > 0, close, np.nan)
 
 
 def bar_opens(sheet: Sheet, stamps: Stamps, role: str, hints: Hints, found: list[Finding]) -> Ints:

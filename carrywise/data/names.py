@@ -10,7 +10,7 @@ _ROLES = {
     "mark": {"mark", "markprice"},
 }
 _TIME = {"time", "timestamp", "date", "datetime", "ts", "unix", "epoch", "day", "dt", "opentime"}
-_TIME |= {"fundingtime", "starttime", "datum", "zeit", "fecha", "data", "日期", "时间", "дата"}
+_TIME |= {"fundingtime", "starttime", "datum", "zeit", "fecha", "日期", "时间", "дата"}
 _RATE = {"funding", "fundingrate", "realizedrate", "rate", "fr"}
 _QUOTE = {"quote", "usd", "usdt", "usdc", "busd", "notional", "turnover", "volumeto"}
 _SYMBOL = {"symbol", "contracts", "contract", "pair", "ticker", "instrument", "inst", "coin"}

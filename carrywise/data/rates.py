@@ -7,7 +7,7 @@ from datetime import UTC
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from carrywise.data.candles import Funding, middle, runs, snap, usual_step
+from carrywise.data.candles import Funding, typical, runs, snap, usual_step
 from carrywise.data.hints import Hints, zone
 from carrywise.data.legs import list_names, skipped_rows, zone_note
 from carrywise.data.market import LONGEST_USUAL_FUNDING as EIGHT_HOURS
@@ -16,7 +16,7 @@ from carrywise.data.names import words
 from carrywise.data.sheet import Sheet
 from carrywise.data.stamps import read_stamps, to_utc
 from carrywise.errors import InputError
-from carrywise.units import HOUR, MINUTE, Flags, Floats, Ints, show_duration, show_time
+from carrywise.units import HOUR, MINUTE, YEAR, Flags, Floats, Ints, show_duration, show_time
 
 _NEUTRAL = 1e-4  # for eight hours: what venues pay while the premium is small
 _CHANGES = 6  # in a row, that must keep one rhythm to show that a rate is being repeated
@@ -113,10 +113,10 @@ def _settlements(
     settled = np.where(repeated, hours - due, time[rows])
     first, _ = runs(settled)
     if len(first) < len(time):
-        lengths = sorted(set(np.maximum(length, step).tolist()), reverse=True)
+        lengths = [show_duration(each) for each in np.unique(np.maximum(length, step))[::-1]]
         message = (
             f"{sheet.name} repeats each funding rate on several rows. Its {len(time):,} rows were "
-            f"counted as {len(first):,} settlements, every {' or '.join(map(show_duration, lengths))}."
+            f"counted as {len(first):,} settlements, every {' or '.join(lengths)}."
         )
         if len(lengths) > 1:
             message += " Near a change of interval that count is inferred; --funding is exact."
@@ -141,12 +141,14 @@ def _rhythm(sheet: Sheet, hours: Ints, rate: Floats, step: int) -> tuple[Ints, I
         spell = (np.searchsorted(changes, hours, side="right") - 1).clip(0)
         sides = [rhythm[(spell - back).clip(0, len(rhythm) - 1)] for back in (width - 1, 0)]
         length, anchor = np.maximum(*sides), changes[spell]
+    if np.mean(np.isclose(rate, _NEUTRAL * step / EIGHT_HOURS) & (length > step)) > 0.05:
+        length = np.full(len(hours), step)  # each row holds only its share of the neutral rate
     # Rows that stand as settlements, yet hold what is typical of eight hours, leave a doubt.
     close = (np.diff(hours, prepend=0) <= step) & (length <= step)
     neutral = np.isclose(rate, _NEUTRAL) | np.isclose(rate, 100 * _NEUTRAL)
     eightfold = step == HOUR and close.sum() > 8 and neutral[close].mean() > 0.2
     too_still = len(changes) < 3 <= len(hours) - len(changed) - 1
-    if eightfold or (too_still and middle(np.abs(rate)) * EIGHT_HOURS / step > 1.9 * _NEUTRAL):
+    if eightfold or (too_still and typical(np.abs(rate)) * EIGHT_HOURS / step > 1.9 * _NEUTRAL):
         raise InputError(
             f"{sheet.name} has a funding rate every {show_duration(step)}. Each row could be a "
             "settlement, or could repeat a rate that is paid every 8h. Say which with "
@@ -187,15 +189,22 @@ def _unit(sheet: Sheet, column: int, funding: Funding, hints: Hints, found: list
     """What a sheet's rates must be divided by to be fractions."""
     size = np.abs(funding.rate) * EIGHT_HOURS / max(usual_step(funding.time) or EIGHT_HOURS, HOUR)
     neutral = np.isclose(size, _NEUTRAL).mean() > 0.05
-    # As a fraction, 0.002 is over 200% a year; as a percentage it is 2%.
-    large = not neutral and (middle(size) >= 0.002 or size.mean() >= 0.003)
+    # As a fraction, 0.002 is over 200% a year, and a quarter of that never keeps changing sign.
+    two_sided = min(np.mean(funding.rate > 0), np.mean(funding.rate < 0)) > 0.2
+    large = not neutral and (typical(size) >= (5e-4 if two_sided else 2e-3) or size.mean() >= 3e-3)
+    yearly = _NEUTRAL * YEAR / EIGHT_HOURS
+    if np.mean(np.isclose(funding.rate, yearly) | np.isclose(funding.rate, 100 * yearly)) > 0.05:
+        raise InputError(
+            f"{sheet.header[column]!r} in {sheet.name} holds rates a year. Give the rate of each "
+            "settlement, or name its column with --column funding.rate=NAME."
+        )
     if {"bp", "bps"} & set(words(sheet.header[column])):
         unit, divisor = "basis points", 1e4
     elif sheet.is_percent(column, hints.funding_unit):
         unit, divisor = "percentages", 100.0
     elif large and hints.funding_unit is None:
         raise InputError(
-            f"The funding in {sheet.name} is typically {middle(np.abs(funding.rate)):g}, which is "
+            f"The funding in {sheet.name} is typically {typical(np.abs(funding.rate)):g}, which is "
             "ordinary as a percentage and extreme as a fraction. Say which with --funding-unit "
             "percent or --funding-unit fraction."
         )

@@ -159,7 +159,7 @@ def as_floats(cells: Any) -> Floats:
 
 def as_array(cells: Any, kind: type) -> Any:
     """A column without nulls, from its buffers: pyarrow's own conversion imports pandas."""
-    parts = [
+    parts: list[Any] = [
         np.frombuffer(part.buffers()[1], kind, len(part), 8 * part.offset)
         for part in cells.chunks
         if len(part)

@@ -3,13 +3,14 @@
 Each value is stamped by the time at which it became known, so a day's value by the day's end.
 """
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from carrywise.data.candles import middle, runs, usual_step
+from carrywise.data.candles import typical, runs, usual_step
 from carrywise.data.hints import Hints
 from carrywise.data.legs import list_names, skipped_rows, zone_note
 from carrywise.data.names import meaning, words
@@ -20,7 +21,7 @@ from carrywise.data.stamps import Stamps, read_stamps
 from carrywise.errors import InputError
 from carrywise.units import DAY, Floats, show_time
 
-_SMOOTHED = {"ma", "sma", "ema", "avg", "average", "mean", "rolling", "7d", "30d"}
+_SMOOTHED = re.compile(r"[se]?ma\d*|avg|average|mean|rolling|\d+d")
 # A sheet's values at its dated rows, the column that they rest on, and how they were read.
 _Values = Callable[[Sheet, Stamps, Hints], tuple[Floats, int, str]]
 
@@ -44,9 +45,9 @@ def read_peg(source: Any, reference: Any = None, **hints: Any) -> Series:
             )
         ratio = peg.value[ours] / coin.value[theirs]
         peg = Series(f"{peg.name} over {coin.name}", time, ratio, peg.notes + coin.notes)
-    if not 0.5 < (typical := middle(peg.value)) < 2:
+    if not 0.5 < (usual := typical(peg.value)) < 2:
         raise InputError(
-            f"The peg in {peg.name} is typically {typical:.6g}, but a staked token is worth about "
+            f"The peg in {peg.name} is typically {usual:.6g}, but a staked token is worth about "
             "one coin. Give the token's price with --peg and the coin's with --peg-reference."
         )
     return peg
@@ -125,27 +126,28 @@ def _staking(sheet: Sheet, stamps: Stamps, hints: Hints) -> tuple[Floats, int, s
         if "funding" in said or not said & {"apr", "apy", "rate", "yield", "staking"}:
             return None
         # A protocol's rate is before its fee, which the holder does not keep.
-        return "protocol" in said, bool(said & _SMOOTHED), "apr" not in said, len(said) > 1
+        smoothed = any(map(_SMOOTHED.fullmatch, said))
+        return "protocol" in said, smoothed, "apr" not in said, len(said) > 1
 
     column = _column(sheet, "staking", "rate", hints, rank)
     name, values = sheet.header[column], _numbers(sheet, column, stamps, hints, signed=True)
-    typical = middle(np.abs(values[~np.isnan(values)]))
+    usual = typical(np.abs(values))
     percent = sheet.is_percent(column, hints.staking_unit)
     if not percent and hints.staking_unit is None:
-        percent = typical >= 1  # as a fraction, that would be 100% a year
-        if 0.25 < typical < 1:
+        percent = usual >= 1  # as a fraction, that would be 100% a year
+        if 0.25 < usual < 1:
             raise InputError(
-                f"The staking rate in {sheet.name} is typically {typical:g}, which could be a "
+                f"The staking rate in {sheet.name} is typically {usual:g}, which could be a "
                 "percentage or a fraction. Pass --staking-unit percent or fraction."
             )
-    values, typical = (values / 100, typical / 100) if percent else (values, typical)
+    values, usual = (values / 100, usual / 100) if percent else (values, usual)
     if np.nanmax(np.abs(values)) >= 1:
         raise InputError(
             f"{name!r} in {sheet.name} reaches {np.nanmax(np.abs(values)):.0%} a year, which is no "
             "staking rate. Check the file, --staking-unit and --column staking.rate=NAME."
         )
     unit = "percent" if percent else "fractions"
-    note = f"staking is from {name!r}, in {unit} a year, typically {typical:.2%}."
+    note = f"staking is from {name!r}, in {unit} a year, typically {usual:.2%}."
     if "apy" in words(name):
         values, note = np.log1p(values), f"{note} Its compounding is taken out."
     return values, column, note

@@ -1,5 +1,7 @@
 """Open whatever holds tables: files of any format, archives, folders, DataFrames and rows."""
 
+# ruff: noqa: PTH  # pathlib raises on odd names, and cannot match an absolute pattern
+
 import glob
 import gzip
 import io
@@ -26,6 +28,7 @@ MAX_BYTES = 3 * 10**9  # for a file, unpacked. Ten years of Binance's minutes ar
 _MAX_FILES = 20_000  # ten years of daily files, for four series
 _SUFFIXES = {".csv", ".tsv", ".txt", ".json", ".jsonl", ".ndjson", ".parquet", ".pq", ".feather"}
 _SUFFIXES |= {".arrow", ".xlsx", ".xlsm", ".xls", ".zip", ".gz"}
+_GZIP, _ZIP, _ARROW = b"\x1f\x8b", b"PK", (b"PAR1", b"ARROW1", b"FEA1")
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, pa.ArrowException, RuntimeError)
 
 
@@ -51,12 +54,17 @@ def is_path(source: Any) -> bool:
     return isinstance(source, str | os.PathLike)
 
 
+def is_folder(source: Any) -> bool:
+    """Whether a source is the name of a folder."""
+    return is_path(source) and os.path.isdir(os.path.expanduser(source))
+
+
 def paths(source: str | os.PathLike[str], *, deep: bool = True) -> list[Path]:
     """A file, the files that a pattern matches, or the data files in a folder."""
-    path = Path(os.path.expanduser(source))  # noqa: PTH111, as Path's own raises on ~name
-    if os.path.isfile(path):  # noqa: PTH113, as Path's own raises on a name too long
+    path = Path(os.path.expanduser(source))
+    if os.path.isfile(path):
         return [path]
-    if os.path.isdir(path):  # noqa: PTH112
+    if is_folder(path):
         found = []
         for folder, inner, names in os.walk(path):
             inner[:] = [name for name in inner if deep and not _is_hidden(name)]
@@ -66,7 +74,7 @@ def paths(source: str | os.PathLike[str], *, deep: bool = True) -> list[Path]:
         if deep and not found:
             raise NotData(str(path), "the folder has no data files")
         return sorted(found)
-    if matches := sorted(glob.glob(str(path))):  # noqa: PTH207
+    if matches := sorted(glob.glob(str(path))):
         if matches == [str(path)]:
             raise NotData(str(path), "it is not an ordinary file")
         return [file for match in matches for file in paths(match)]
@@ -130,34 +138,41 @@ def _unpack(name: str, data: Any, hints: Hints, depth: int) -> Iterator[Sheet]:
     if depth > 2:
         raise NotData(name, "it is an archive within archives")
     try:
-        if magic.startswith(b"\x1f\x8b"):
+        if magic.startswith(_GZIP):
             yield from _unpack(name, _gunzip(name, data), hints, depth + 1)
-        elif magic.startswith(b"PK"):
+        elif magic.startswith(_ZIP):
             yield from _unzip(name, data, hints, depth + 1)
-        elif magic.startswith((b"PAR1", b"ARROW1", b"FEA1")):
+        elif magic.startswith(_ARROW):
             yield _from_arrow(name, data, magic)
         elif magic.startswith(b"\xd0\xcf\x11\xe0"):
             raise NotData(name, "it is an old or encrypted Office file")
         else:
-            sheet = layout.from_text(name, data, hints)
-            _limit(name, rows=len(sheet.table))
-            yield sheet
+            _preview(name, bytes(data[: layout.HEAD]), len(data))
+            yield layout.from_text(name, data, hints)
     except _DAMAGE as error:
         raise layout.damaged(name, error) from None
 
 
+def _preview(name: str, start: bytes, size: int) -> None:
+    """Refuse a large text by its first bytes, if it is not data or has too many rows."""
+    if size > 1 << 23 and not start.startswith((_GZIP, _ZIP, *_ARROW)):
+        layout.check_start(name, start)
+        if not start.lstrip().startswith((b"[", b"{")):  # JSON may spread a row over many lines
+            _limit(name, rows=round(0.8 * start.count(b"\n") * size / len(start)))
+
+
 def _gunzip(name: str, data: Any) -> Any:
-    stated = int.from_bytes(bytes(data[-4:]), "little")
-    if stated <= 1032 * len(data):  # deflate packs no tighter, so more means a cut-off file
-        _limit(name, stated)
-    # The stated size wraps at 4 GB, so count first, holding nothing.
     with gzip.open(pa.BufferReader(data)) as stream:
-        size = 0
-        while block := stream.read(1 << 22):
-            if not size and not block.strip(block[:1]):
-                raise NotData(name)
+        start = stream.read(layout.HEAD)
+        stated = int.from_bytes(bytes(data[-4:]), "little")
+        if stated <= 1032 * len(data):  # deflate packs no tighter, so more means a cut-off file
+            _limit(name, stated)
+        # The stated size wraps at 4 GB, so count first, holding nothing.
+        size = len(start)
+        while block := stream.read(1 << 24):
             size += len(block)
             _limit(name, size)
+            _preview(name, start, size)
         stream.seek(0)
         return pa.py_buffer(stream.read(size))
 
@@ -169,14 +184,14 @@ def _unzip(name: str, data: Any, hints: Hints, depth: int) -> Iterator[Sheet]:
         if "xl/workbook.xml" in archive.namelist():
             yield from _all_but_clutter(name, _workbook(name, data))
             return
-        members = sorted(filter(_is_data, archive.namelist()))
-        yield from _all_but_clutter(
-            name,
-            (
-                _unpack(f"{name}/{printable(m)}", pa.py_buffer(archive.read(m)), hints, depth)
-                for m in members
-            ),
-        )
+
+        def member(inner: str) -> Iterator[Sheet]:
+            label = f"{name}/{printable(inner)}"
+            with archive.open(inner) as stream:
+                _preview(label, stream.read(layout.HEAD), archive.getinfo(inner).file_size)
+            yield from _unpack(label, pa.py_buffer(archive.read(inner)), hints, depth)
+
+        yield from _all_but_clutter(name, map(member, sorted(filter(_is_data, archive.namelist()))))
 
 
 def _all_but_clutter(name: str, parts: Iterator[Iterator[Sheet]]) -> Iterator[Sheet]:

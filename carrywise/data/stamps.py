@@ -65,12 +65,13 @@ def _candidates(sheet: Sheet, role: str, hints: Hints) -> list[int]:
         if not named and (found is not None or column not in (0, len(sheet.header) - 1)):
             continue
         sample = sheet.sample(column)
-        if not sample or _is_clock(sample) or not (named or is_stamp(sample[len(sample) // 2])):
+        likely = bool(sample) and is_stamp(sample[len(sample) // 2])
+        if not sample or _is_clock(sample) or not (named or likely):
             continue
         other_leg = found is not None and found.role not in (None, role)
         closing = found is not None and found.field == "close_time"
         zoned = re.search(r"(?i)^[12]\d{9}|(z|utc|\+\d\d:?\d\d)$", sample[0])
-        ranks[column] = (not named, other_leg, closing, not zoned, ":" not in sample[0])
+        ranks[column] = (not named, not likely, other_leg, closing, not zoned, ":" not in sample[0])
     return sorted(ranks, key=lambda column: ranks[column])
 
 

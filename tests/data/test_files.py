@@ -1,0 +1,358 @@
+"""Any container, spelling and arrangement of one market reads as that market."""
+
+import gzip
+import json
+import subprocess
+import sys
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pyarrow import parquet
+
+from carrywise.data import sources
+from carrywise.data.files import read_market
+from carrywise.errors import InputError
+from carrywise.units import HOUR, parse_time
+from tests.data.sample import assert_holds, dated, messages, save, tables, wide
+
+
+@pytest.fixture
+def market():
+    return tables()
+
+
+def test_the_plain_format_is_read_without_a_warning(tmp_path, market):
+    read = read_market(save(tmp_path / "ETHUSDT", market))
+    assert_holds(read, market)
+    assert read.warnings() == []
+    assert (read.name, read.coin) == ("ETHUSDT", None)  # a folder's name proves nothing
+
+
+def test_plain_files_need_no_heavy_import(tmp_path, market):
+    code = (
+        "import sys; from carrywise.data.files import read_market; read_market(sys.argv[1]);"
+        "print({'pandas', 'scipy', 'pydantic', 'openpyxl'} & set(sys.modules))"
+    )
+    command = [sys.executable, "-c", code, save(tmp_path, market)]
+    assert subprocess.run(command, capture_output=True, text=True).stdout == "set()\n"
+
+
+WRITERS = {
+    "a.parquet": lambda t, p: dated(t).set_index("timestamp").to_parquet(p),
+    "a.feather": lambda t, p: t.to_feather(p),
+    "a.xlsx": lambda t, p: dated(t).to_excel(p, index=False, startrow=2, startcol=1),
+    "a.csv.gz": lambda t, p: t.to_csv(p, index=False),
+    "a.zip": lambda t, p: t.to_csv(p, compression={"method": "zip", "archive_name": "a.csv"}),
+    "records.json": lambda t, p: dated(t).to_json(p, orient="records", date_format="iso"),
+    "columns.json": lambda t, p: t.set_index("timestamp").to_json(p),
+    "index.json": lambda t, p: t.set_index("timestamp").to_json(p, orient="index"),
+    "split.json": lambda t, p: t.to_json(p, orient="split"),
+    "values.json": lambda t, p: t.to_json(p, orient="values"),
+    "a.jsonl": lambda t, p: t.to_json(p, orient="records", lines=True),
+    "reply.json": lambda t, p: p.write_text(
+        json.dumps({"result": {"list": t[::-1].astype(str).to_numpy().tolist()}})
+    ),
+    "parquet.csv": lambda t, p: t.to_parquet(p),
+    "trailing.csv": lambda t, p: t.assign(end="").to_csv(p, index=False, header=False),
+    "edited.json": lambda t, p: p.write_text(f"// notes\n{t.to_json(orient='values')[:-1]},]"),
+    "headless.csv": lambda t, p: t.to_csv(p, index=False, header=False),
+    "index.csv": lambda t, p: dated(t).set_index("timestamp").rename_axis(None).to_csv(p),
+    "german.csv": lambda t, p: dated(t, "%d.%m.%Y %H:%M").to_csv(p, sep=";", decimal=","),
+    "quoted.csv": lambda t, p: t.to_csv(p, decimal=",", index=False),
+    "unicode.txt": lambda t, p: t.to_csv(p, sep="\t", encoding="utf-16", index=False),
+    "bare16.txt": lambda t, p: t.to_csv(p, encoding="utf-16-le", index=False),
+    "mac.csv": lambda t, p: t.rename(columns=str.upper).to_csv(p, lineterminator="\r"),
+    "legacy.csv": lambda t, p: t.assign(note="é").to_csv(p, encoding="cp1252", index=False),
+    "serial.csv": lambda t, p: t.assign(timestamp=(t.timestamp / 864e5 + 25569).round(6)).to_csv(
+        p, index=False
+    ),
+    "two.csv": lambda t, p: (
+        dated(t, "%H:%M")
+        .rename(columns={"timestamp": "Time"})
+        .assign(Date=dated(t, "%Y-%m-%d").timestamp)
+        .to_csv(p, index=False)
+    ),
+    "cluttered.csv": lambda t, p: p.write_text(
+        f"# Exported: 2024-04-01\nMy data\n\n{t[20:].to_csv(index=False)}\n  \n"
+        f"{t[:30].to_csv(index=False)}Total,12\nSource: export of 2024\n"
+    ),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_every_container(tmp_path, market, name):
+    paths = {role: tmp_path / f"{n}{name}" for n, role in enumerate(market)}
+    for role, path in paths.items():
+        WRITERS[name](market[role], path)
+    read = read_market(**paths)
+    assert_holds(read, market)
+    assert read.warnings() == []
+
+
+SPELLINGS = [
+    *("%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%SZ", "%Y/%m/%d %H:%M", "%Y-%m-%d %I-%p"),
+    *("%d/%m/%Y %H:%M", "%m/%d/%y %I:%M %p", "%d-%b-%y %H:%M", "%B %d, %Y %H:%M:%S"),
+    *("%a, %d %b %Y %H:%M:%S GMT", "%Y%m%d %H:%M", "%Y-%m-%d %H:%M:%S.000 UTC"),
+]
+
+
+@settings(max_examples=40)
+@given(
+    spelling=st.sampled_from(SPELLINGS),
+    marks=st.sampled_from([",.", ";,", ";.", "\t,", "\t.", "|.", ",,"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+    case=st.sampled_from([str.upper, str.title, str.lower]),
+    title=st.sampled_from(["", "Prix de l'été\n\n"]),
+    order=st.sampled_from([1, -1]),
+)
+def test_any_trip_through_a_spreadsheet(
+    tmp_path_factory, spelling, marks, encoding, case, title, order
+):
+    market, folder = tables(days=14), tmp_path_factory.mktemp("trip")
+    for role, table in market.items():
+        table = dated(table, spelling)[::order].rename(columns=case)
+        text = title + table.to_csv(sep=marks[0], decimal=marks[1], index=False)
+        (folder / f"{role}.csv").write_bytes(text.encode(encoding))
+    assert_holds(read_market(folder), market)
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e3, 1e6])
+def test_the_unit_of_stamps_can_change_within_a_file(market, scale):
+    spot = market["spot"].copy()
+    spot.loc[100:, "timestamp"] = (spot["timestamp"][100:] * scale).round().astype("int64")
+    assert_holds(read_market(**{**market, "spot": spot}), market)
+
+
+@pytest.mark.parametrize("form", ["1,234.50", "1.234,50", "1\xa0234,50", "$1,234.50", "１２３４.5"])
+def test_numbers_as_people_write_them(market, form):
+    spot = market["spot"].assign(volume=form)
+    assert set(read_market(**{**market, "spot": spot}).spot_volume) == {1234.5}
+
+
+def test_dataframes_and_ccxt_rows(market):
+    rates = [
+        {"info": {}, "symbol": "ETH/USDT:USDT", "fundingRate": rate, "timestamp": time + 7}
+        for time, rate in market["funding"].itertuples(index=False)
+    ]
+    rows = market["perp"].to_numpy().tolist()
+    spot = dated(market["spot"]).set_index("timestamp").tz_localize("UTC").tz_convert("Asia/Tokyo")
+    read = read_market(spot=spot, perp=[rows[:300], rows[290:]], funding=rates)
+    assert_holds(read, market)
+    assert read.coin == "ETH"
+    series = dated(market["funding"]).set_index("timestamp")["funding_rate"].rename(None)
+    assert_holds(read_market(**{**market, "funding": series}), market)
+
+
+def test_wide_tables(tmp_path, market):
+    assert_holds(read_market(wide(market)), market)
+    grouped = wide(market).set_index("timestamp")
+    grouped.columns = pd.MultiIndex.from_tuples(name.split("_") for name in grouped)
+    assert_holds(read_market(grouped), market)
+    grouped.to_csv(tmp_path / "all.csv")
+    assert_holds(read_market(tmp_path / "all.csv"), market)
+
+
+def test_an_archive_and_a_workbook_give_roles_by_name(tmp_path, market):
+    with zipfile.ZipFile(tmp_path / "eth.zip", "w") as archive:
+        archive.writestr("notes.txt", "Downloaded by hand.")
+        for role, table in market.items():
+            archive.writestr(f"eth/{role}.csv.gz", gzip.compress(table.to_csv().encode()))
+    with pd.ExcelWriter(tmp_path / "eth.xlsx") as book:
+        for role, table in market.items():
+            table.to_excel(book, sheet_name=role.title())
+    assert_holds(read_market(tmp_path / "eth.zip"), market)
+    assert_holds(read_market(tmp_path / "eth.xlsx"), market)
+
+
+def test_a_folder_gives_roles_by_subfolder_and_content(tmp_path, market):
+    for role, name in {"spot": "spot", "perp": "futures/um"}.items():
+        (tmp_path / name).mkdir(parents=True)
+        market[role][:200].to_csv(tmp_path / name / "ETHUSDT-1h-a.csv", index=False)
+        market[role][200:].to_csv(tmp_path / name / "ETHUSDT-1h-b.csv", index=False)
+    market["funding"].to_csv(tmp_path / "export.csv")
+    for clutter in ("todo.txt", ".spot.part", "~$spot.xlsx", "result.json"):
+        (tmp_path / clutter).write_text("nothing")
+    read = read_market(tmp_path)
+    assert_holds(read, market)
+    assert read.coin == "ETH"
+    assert_holds(read_market(tmp_path, spot=tmp_path / "spot" / "*.csv"), market)
+
+
+def test_overlapping_downloads_keep_the_finished_bar(market):
+    early = market["spot"][:100].copy()
+    early.loc[99, ["close", "volume"]] = 2900.0, 1.0
+    read = read_market(**{**market, "spot": [market["spot"][90:], early]})
+    assert_holds(read, market)
+    assert "different prices" in messages(read, "repeats")
+    with pytest.raises(InputError, match="one instrument"):
+        read_market(**{**market, "spot": [market["spot"], market["perp"]]})
+
+
+def test_a_cut_off_row_is_left_out(tmp_path, market):
+    path = save(tmp_path, market) / "spot.csv"
+    path.write_text(path.read_text().rsplit(",", 1)[0][:-5])
+    read = read_market(tmp_path)
+    assert len(read) == len(market["spot"]) - 1
+    assert "row 481" in messages(read, "rows")
+
+
+def test_taker_volume_quote_volume_and_the_marks_high(market):
+    perp = market["perp"].assign(taker_buy_volume=7.0, taker_buy_quote_volume=9.0)
+    spot = market["spot"].assign(volume=2 * market["spot"]["close"])
+    spot = spot.rename(columns={"volume": "Volume USDT"})
+    read = read_market(spot=spot, perp=perp, funding=market["funding"], mark=perp)
+    assert (set(read.perp_taker_buy), set(read.spot_volume)) == ({7.0}, {2.0})
+    np.testing.assert_array_equal(read.mark_high, perp["high"])
+
+
+def test_volume_in_contracts_or_in_money(market):
+    perp, spot = market["perp"], market["spot"]
+    okx = perp.assign(volume=10 * perp["volume"], volCcyQuote=perp["volume"] * perp["close"])
+    yahoo = spot.assign(volume=10 * spot["volume"] * spot["close"])
+    read = read_market(spot=yahoo, perp=okx, funding=market["funding"])
+    np.testing.assert_allclose(read.perp_volume, perp["volume"])
+    np.testing.assert_allclose(read.spot_volume, 10 * spot["volume"])
+
+
+def test_a_plain_close_beside_the_other_leg(market):
+    table = wide(market).rename(columns=lambda name: name.removeprefix("perp_"))
+    assert_holds(read_market(table), market)
+    bare = read_market(table.drop(columns="spot_volume").assign(mark_price=table["close"]))
+    assert bare.spot_volume is None  # the plain volume and high are the perp's alone
+    np.testing.assert_array_equal(bare.mark_high, bare.mark)
+
+
+def test_legs_given_the_wrong_way_round(tmp_path, market):
+    save(tmp_path, market)
+    read = read_market(tmp_path, spot=tmp_path / "perp.csv", perp=tmp_path / "spot.csv")
+    assert "given as --spot, but is named like a perp" in read.warnings()[0]
+
+
+def test_day_against_month_is_never_guessed():
+    market = tables(days=10)
+    doubtful = {**market, "spot": dated(market["spot"], "%d/%m/%Y %H:%M")}
+    with pytest.raises(InputError, match=r"row 1.*01/03/2024.*--date-order"):
+        read_market(**doubtful)
+    assert_holds(read_market(**doubtful, date_order="dmy"), market)
+
+
+def test_a_comma_in_doubt(market):
+    doubtful = {**market, "spot": market["spot"].assign(volume="1,234")}
+    with pytest.raises(InputError, match="--decimal"):
+        read_market(**doubtful)
+    assert read_market(**doubtful, decimal="comma").spot_volume[0] == 1.234
+    assert read_market(**doubtful, decimal="point").spot_volume[0] == 1234
+
+
+def test_two_columns_for_one_job(market):
+    table = wide(market).rename(columns={"perp_close": "perp_close_okx"})
+    table["perp_close_bybit"] = table["perp_close_okx"] + 1
+    with pytest.raises(InputError, match=r"--column perp\.close=NAME"):
+        read_market(table)
+    assert_holds(read_market(table, column={"perp.close": "perp_close_okx"}), market)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_local_candles_through_the_hour_that_repeats(order):
+    market = tables(start=parse_time("2024-10-20"))
+    local = dated(market["spot"], zone="Europe/Berlin")[::order]
+    assert_holds(read_market(**{**market, "spot": local}, timezone="europe/berlin"), market)
+
+
+def test_bars_stamped_at_their_close(market):
+    late = market["perp"].assign(timestamp=market["perp"]["timestamp"] + HOUR)
+    assert "--stamped perp=close" in messages(read_market(**{**market, "perp": late}), "shift")
+    assert_holds(read_market(**{**market, "perp": late}, stamped="perp=close"), market)
+    for evident in (
+        late.rename(columns={"timestamp": "closeTime"}),
+        late.assign(timestamp=late["timestamp"] - 1),
+    ):
+        assert_holds(read_market(**{**market, "perp": evident}), market)
+    both = {leg: market[leg].assign(timestamp=late["timestamp"]) for leg in ("spot", "perp")}
+    assert "--stamped" in messages(read_market(**{**market, **both}), "stamps")
+
+
+@pytest.mark.parametrize(
+    ("column", "cell", "expected"),
+    [
+        ("close", "about 3", "row 7, column 'close': 'about 3' is not a number"),
+        ("close", "inf", "row 7.*not a number"),
+        ("close", "-3", "row 7.*negative"),
+        ("timestamp", "2024-02-31 05:00", "row 7.*not a time"),
+        ("timestamp", "1924-03-01 05:00", "row 7.*not a time"),
+    ],
+)
+def test_a_bad_cell_is_named(tmp_path, market, column, cell, expected):
+    market["spot"] = dated(market["spot"]).astype(str)
+    market["spot"].loc[5, column] = cell
+    with pytest.raises(InputError, match=rf"spot\.csv, {expected}"):
+        read_market(save(tmp_path, market))
+
+
+def test_stamps_that_a_spreadsheet_rounded(tmp_path, market):
+    rounded = market["spot"].assign(timestamp=market["spot"]["timestamp"].map("{:.5E}".format))
+    with pytest.raises(InputError, match="rounded"):
+        read_market(save(tmp_path, {**market, "spot": rounded}))
+    rounded["date"] = dated(market["spot"])["timestamp"]
+    assert_holds(read_market(save(tmp_path, {**market, "spot": rounded})), market)
+
+
+JUNK = [
+    *(b"", b"timestamp,close\n", b"<html>404</html>", b"\x89PNG\r\n" + bytes(range(256)) * 9),
+    *(b"PK\x03\x04 cut", b"PAR1 cut", b"ARROW1 cut", b"\x1f\x8b cut", b"[[1, 2", b"[" * 10**5),
+    *(b'{"code": -1121}', b"[]", b"name,age\nAnn,4\n", gzip.compress(bytes(10**6))),
+]
+
+
+@pytest.mark.parametrize("content", JUNK, ids=range(len(JUNK)))
+def test_what_is_not_data_is_refused_by_name(tmp_path, market, content):
+    (save(tmp_path, market) / "perp.csv").write_bytes(content)
+    with pytest.raises(InputError, match=r"perp\.csv is (not market data|damaged)"):
+        read_market(tmp_path)
+
+
+@pytest.mark.parametrize("name", ["headless.csv", "a.csv.gz", "a.zip", "a.parquet", "a.feather"])
+def test_the_size_limit_holds_inside_archives(tmp_path, market, monkeypatch, name):
+    WRITERS[name](market["spot"], tmp_path / name)
+    monkeypatch.setattr(sources, *(("MAX_BARS", 400) if "csv" not in name else ("MAX_BYTES", 2e4)))
+    with pytest.raises(InputError, match=f"{name}.* is too large"):
+        read_market(**{**market, "spot": tmp_path / name})
+
+
+def test_missing_files_and_misspelt_hints(tmp_path, market):
+    (save(tmp_path, market) / "funding.csv").unlink()
+    with pytest.raises(InputError, match=r"no funding data.*funding\.csv.*--funding"):
+        read_market(tmp_path)
+    with pytest.raises(InputError, match=r"does not exist\. Did you mean 'spot\.csv'"):
+        read_market(**{**market, "spot": tmp_path / "spott.csv"})
+    with pytest.raises(InputError, match="Did you mean 'timezone'"):
+        read_market(**market, time_zone="UTC")
+    with pytest.raises(InputError, match="not a zone"):
+        read_market(**market, timezone="Mars/Olympus")
+
+
+def test_files_named_for_different_coins(market):
+    market["perp"]["symbol"], market["funding"]["symbol"] = "ETHUSDT", "BTC-USDT-SWAP"
+    with pytest.raises(InputError, match=r"different coins: BTC.*ETH"):
+        read_market(**market)
+    market["funding"]["symbol"], market["spot"]["symbol"] = "eth-usdt", "STETH/USDT"
+    assert read_market(**market).coin == "ETH"
+
+
+def test_what_fetch_recorded(tmp_path, market):
+    def write(version):
+        record = json.dumps({"format_version": version, "venue": "okx", "coin": "SOL"})
+        for role, table in market.items():
+            stored = pa.Table.from_pandas(table).replace_schema_metadata({"carrywise": record})
+            parquet.write_table(stored, tmp_path / f"{role}.parquet")
+        return tmp_path
+
+    read = read_market(write(1))
+    assert (read.coin, read.venue, read.taker_fees) == ("SOL", "okx", None)
+    with pytest.raises(InputError, match="Upgrade"):
+        read_market(write(99))
