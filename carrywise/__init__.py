@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from carrywise.adapters.vectorbt import to_vectorbt as to_vectorbt
     from carrywise.backtests.backtest import backtest as backtest
     from carrywise.backtests.capacity import capacity as capacity
+    from carrywise.backtests.draws import simulate_strategies as simulate_strategies
     from carrywise.backtests.explain import explain as explain
     from carrywise.backtests.simulate import simulate as simulate
     from carrywise.backtests.stress import stress as stress
@@ -38,6 +39,7 @@ else:
         "to_vectorbt": "adapters.vectorbt",
         "backtest": "backtests.backtest",
         "capacity": "backtests.capacity",
+        "simulate_strategies": "backtests.draws",
         "explain": "backtests.explain",
         "simulate": "backtests.simulate",
         "stress": "backtests.stress",

@@ -9,8 +9,9 @@ import numpy as np
 
 from carrywise.backtests.crossings import threshold_changes
 from carrywise.backtests.engine import Tape, make_orders, make_schedule, make_tape
-from carrywise.backtests.lanes import Accounts, Changes, Tally, run_lanes
+from carrywise.backtests.lanes import LANES, Accounts, Changes, Tally, run_lanes
 from carrywise.backtests.metrics import annualise, daily_excess, day_rows
+from carrywise.backtests.overfitting import block_sums
 from carrywise.data.market import read_only
 from carrywise.data.series import Series
 from carrywise.errors import InputError
@@ -30,7 +31,8 @@ class Batch(NamedTuple):
     """What is kept of some runs, a row each."""
 
     figures: Floats  # the `FIGURES`
-    daily: Floats  # log returns over cash
+    blocks: Floats  # the `block_sums` of its daily returns
+    first_daily: Floats  # those returns in full, for the first run alone
     warnings: list[str]
 
 
@@ -39,10 +41,9 @@ def run_batch(base: Context, runs: Sequence[tuple[Strategy, Account]]) -> Batch:
     by_account = [list(group) for _, group in groupby(runs, lambda run: id(run[1]))]
     desks = [(with_account(base, group[0][1]), [run[0] for run in group]) for group in by_account]
     parts = [_on_one_tape(list(group)) for _, group in groupby(desks, _series_read)]
-    if len(parts) == 1:
-        return parts[0]
-    figures, daily, warnings = zip(*parts, strict=True)
-    return Batch(np.concatenate(figures), np.concatenate(daily), [w for s in warnings for w in s])
+    figures, blocks, daily, warnings = zip(*parts, strict=True)
+    said = [warning for each in warnings for warning in each]
+    return Batch(np.concatenate(figures), np.concatenate(blocks), daily[0], said)
 
 
 def with_account(base: Context, account: Account) -> Context:
@@ -88,21 +89,25 @@ def _on_one_tape(desks: Sequence[_Desk]) -> Batch:
         days,
     )
 
-    cash_rate = np.array([account.cash_rate for account in accounts])
-    daily = daily_excess(
-        equity, market.time[days], cash_rate[of_run] if len(desks) > 1 else cash_rate[0]
-    )
+    cash_rate = np.array([account.cash_rate for account in accounts])[of_run]
     years = float(market.time[-1] - market.time[0]) / YEAR
+    returns, blocks = [], []
+    for first in range(0, len(equity), LANES):  # a few runs at a time stay in the cache
+        some = slice(first, first + LANES)
+        daily = daily_excess(equity[some], market.time[days], cash_rate[some])
+        returns.append(annualise(daily, years))
+        blocks.append(block_sums(daily))
     tally = Tally(*tallies.T)
     figures = (
-        *annualise(daily, years),
+        *np.hstack(returns),
         1 - tally.trough,
         np.where(tally.trough > 0, tally.turnover / years, np.nan),
         tally.bars_in_market / (len(market) - 1),
         tally.liquidations,
         equity[:, -1],
     )
-    return Batch(np.stack(figures, axis=1), daily, warnings)
+    first_daily = daily_excess(equity[0], market.time[days], cash_rate[0])
+    return Batch(np.stack(figures, axis=1), np.concatenate(blocks), first_daily, warnings)
 
 
 def _changes(context: Context, strategies: list[Strategy], warnings: list[str]) -> list[Changes]:

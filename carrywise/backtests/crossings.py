@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from carrywise.backtests.lanes import Changes
+from carrywise.data.series import Series
 from carrywise.jit import compiled
 from carrywise.strategy.baselines import HOLD_LOW, Threshold
 from carrywise.strategy.context import Context
-from carrywise.units import Floats, Ints
+from carrywise.units import DAY, Floats, Ints
 
 _ORDERS = np.array([[0.0, 0.0, 1.0, 0.0], [HOLD_LOW, 1.0, 1.0, 0.0]])  # out, and in
 
@@ -16,15 +17,34 @@ _ORDERS = np.array([[0.0, 0.0, 1.0, 0.0], [HOLD_LOW, 1.0, 1.0, 0.0]])  # out, an
 def threshold_changes(strategies: Sequence[Threshold], context: Context) -> Changes:
     """The orders of strategies that differ only in their level."""
     levels = np.array([strategy.level for strategy in strategies])
-    count, row, inside = _crossings(strategies[0].carry(context), levels)
+    rows = _moves(strategies[0], context)
+    carry = strategies[0].carry(context, context.market.time[rows])
+    count, switches, inside = _crossings(carry, levels)
     # What was decided in the history is in force from the first traded bar.
-    row = np.maximum(row - context.first, 0) + min(context.account.delay, len(context.market))
-    return Changes(count, row, _ORDERS[inside])
+    decided = np.maximum(rows[switches] - context.first, 0)
+    return Changes(
+        count, decided + min(context.account.delay, len(context.market)), _ORDERS[inside]
+    )
+
+
+def _moves(strategy: Threshold, context: Context) -> Ints:
+    """The rows at which carry can change, which are far fewer than the bars."""
+    market, staking = context.market, context.account.staking
+    window, settled = round(strategy.window_days * DAY), market.settlement_time
+    moves = np.zeros(len(market) + 1, dtype=np.bool_)
+    moves[: window // market.interval + 1] = True  # the window is still filling
+    for times in (
+        settled,
+        settled + window,
+        *([staking.time] if isinstance(staking, Series) else []),
+    ):
+        moves[np.clip(-((market.time[0] - times) // market.interval), 0, len(market))] = True
+    return np.flatnonzero(moves[:-1])
 
 
 @compiled
 def _crossings(carry: Floats, levels: Floats) -> tuple[Ints, Ints, Ints]:
-    """For each level: how many switches, their rows, and whether each is in. All start out."""
+    """For each level: how many switches, where, and whether each is in. All start out."""
     # Only a new extreme since carry last changed sign can be the first to cross some level.
     extremes, found, top, bottom = np.empty(len(carry), np.int64), 0, 0.0, 0.0
     for row, value in enumerate(carry):

@@ -17,7 +17,7 @@ from carrywise.backtests.step import Bar, Order, State, Terms, step
 from carrywise.jit import compiled, inlined
 from carrywise.units import Floats, Ints
 
-LANES = 32
+LANES = 64
 
 
 class Changes(NamedTuple):

@@ -175,13 +175,14 @@ def _picks(blocks: Floats, halves: Ints, lengths: Ints) -> Floats:
 @compiled
 def _ratios(blocks: Floats, half: Ints, days: int, out: Floats) -> None:
     """Each run's Sharpe ratio on some blocks: zero where it was flat, and -inf where ruined."""
-    sums, squares = blocks[0], blocks[1]
+    sums = np.zeros((2, len(out)))
+    for power in range(2):
+        for block in half:
+            into, added = sums[power], blocks[power, block]
+            for run in range(len(out)):
+                into[run] += added[run]
     for run in range(len(out)):
-        total = square = 0.0
-        for at in range(BLOCKS // 2):
-            total += sums[half[at], run]
-            square += squares[half[at], run]
-        mean = total * (1 / days)
-        variance = (square - total * mean) * (365 / (days - 1))
+        mean = sums[0, run] * (1 / days)
+        variance = (sums[1, run] - sums[0, run] * mean) * (365 / (days - 1))
         ratio = mean * 365 / math.sqrt(variance) if variance > RISKLESS**2 else 0.0
-        out[run] = ratio if total == total else -math.inf
+        out[run] = -math.inf if math.isnan(mean) else ratio

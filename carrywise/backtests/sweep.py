@@ -1,17 +1,17 @@
 """Run a strategy over a grid of settings, on one market or several."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from carrywise.backtests.batch import FIGURES, is_bulk, run_batch, with_account
+from carrywise.backtests.batch import FIGURES, Batch, is_bulk, run_batch, with_account
 from carrywise.backtests.grid import Grid, make_grid
 from carrywise.backtests.ledger import trade_plan
-from carrywise.backtests.overfitting import assess, block_sums
+from carrywise.backtests.overfitting import assess
 from carrywise.backtests.parallel import Progress, run_chunks
 from carrywise.backtests.sweep_result import Best, Sweep
 from carrywise.data.market import Market
@@ -23,7 +23,7 @@ from carrywise.strategy.context import Context, trading_context
 from carrywise.strategy.impact import describe_impact
 from carrywise.strategy.registry import StrategyLike, as_strategy
 from carrywise.tables import write_csv
-from carrywise.units import Floats, When
+from carrywise.units import When
 
 MOST_LEDGERS = 1000
 # Runs in a chunk, and the bars that they may come to in all, which bounds its memory.
@@ -42,12 +42,7 @@ class _Chunk(NamedTuple):
     places: range  # in the grid's working order
 
 
-@dataclass(frozen=True)
-class _Part:
-    figures: Floats
-    blocks: Floats
-    warnings: list[str]
-    ledgers: list[pd.DataFrame]
+_Part = tuple[Batch, list[pd.DataFrame]]  # a chunk's runs, and their ledgers if wanted
 
 
 def sweep(
@@ -83,15 +78,15 @@ def sweep(
             # The fits that runs share are made here, once, and go to every thread and worker.
             run_batch(context, [points.at(0)])
 
-    parts: dict[int, list[_Part]] = {}
+    parts: dict[int, list[Batch]] = {}
     planned = len(points) * len(markets)
     report = progress or (lambda *_: None)
 
     def keep(chunk: _Chunk, part: _Part) -> None:
-        offset = chunk.market * len(points)
-        for place, ledger in zip(chunk.places, part.ledgers, strict=False):
+        (batch, frames), offset = part, chunk.market * len(points)
+        for place, ledger in zip(chunk.places, frames, strict=False):
             write_csv(ledger, Path(ledgers or "", f"{offset + points.numbers[place]}.csv"))
-        parts.setdefault(chunk.market, []).append(replace(part, ledgers=[]))
+        parts.setdefault(chunk.market, []).append(batch)
         report("Runs", offset + chunk.places.stop, planned)
 
     report("Runs", 0, planned)
@@ -146,11 +141,11 @@ def _work(job: _Job, chunk: _Chunk) -> _Part:
     for strategy, account in runs if job.ledgers else ():
         own = with_account(context, account)
         ledgers.append(trade_plan(make_plan(strategy, own), own))
-    return _Part(batch.figures, block_sums(batch.daily), batch.warnings, ledgers)
+    return batch, ledgers
 
 
 def _conclude(
-    base: Context, grid: Grid, parts: Sequence[_Part], name: str, index: int
+    base: Context, grid: Grid, parts: Sequence[Batch], name: str, index: int
 ) -> tuple[pd.DataFrame, Best, list[str], list[str]]:
     """One market's table, its best run, and that run's assumptions and the warnings."""
     figures = dict(zip(FIGURES, np.concatenate([p.figures for p in parts]).T, strict=True))
@@ -171,7 +166,7 @@ def _conclude(
         market=name,
         run=int(numbers[place]) if np.isfinite(ranked[place]) else None,
         hold=dict(zip(FIGURES, pair.figures[1].tolist(), strict=True)),
-        overfitting=assess(pair.daily[0], sharpe[traded], blocks[traded]),
+        overfitting=assess(pair.first_daily, sharpe[traded], blocks[traded]),
     )
     impact, doubts = describe_impact(with_account(base, account))
     end = int(base.market.time[-1])

@@ -6,7 +6,7 @@ from pydantic import Field
 from carrywise.data.market import Market
 from carrywise.strategy.base import Band, Strategy
 from carrywise.strategy.context import Context
-from carrywise.units import Floats
+from carrywise.units import Floats, Ints
 
 # Wide enough that ordinary price moves cause little rebalancing.
 HOLD_LOW = 0.8
@@ -43,7 +43,7 @@ class Threshold(Strategy):
         first, back = context.first, 64
         while True:
             since = max(first - back, 0)
-            carry = self.carry(context, since)
+            carry = self.carry(context, market.time[since:])
             crossed = np.abs(carry) > self.level
             if since == 0 or crossed[: first - since + 1].any():
                 break
@@ -52,9 +52,7 @@ class Threshold(Strategy):
         inside = (carry[latest] > self.level)[first - since :]
         return Band(HOLD_LOW * inside, inside, signals={"carry": carry[first - since :]})
 
-    def carry(self, context: Context, since: int = 0) -> Floats:
-        """Recent carry over cash, a year, at each bar from row `since`."""
-        market, account = context.market, context.account
-        times = market.time[since:]
-        funding = market.mean_funding(self.window_days, times)
-        return funding + account.staking_at(times) - account.hurdle
+    def carry(self, context: Context, times: Ints) -> Floats:
+        """Recent carry over cash, a year, as known at each time."""
+        funding = context.market.mean_funding(self.window_days, times)
+        return funding + context.account.staking_at(times) - context.account.hurdle

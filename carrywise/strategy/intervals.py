@@ -112,8 +112,8 @@ def funding_uncertainty(basis: Floats, residuals: Floats) -> FundingUncertainty:
     """Errors that are robust to autocorrelation and to changing variance.
 
     The variance comes from the few slowest cosine waves in each settlement's influence on the
-    estimates (equal-weighted cosines). Funding errors last for weeks, and Newey-West errors
-    with the usual lags then give intervals that are far too narrow.
+    estimates (equal-weighted cosines). Funding errors last for weeks, which is longer than
+    Newey-West's usual lags reach.
     """
     design = np.column_stack([basis - basis.mean(), np.ones(len(basis))])
     unit = design / np.sqrt((design**2).sum(axis=0))
