@@ -4,12 +4,12 @@ import hashlib
 import inspect
 import json
 from dataclasses import dataclass, field
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from carrywise import __version__
 from carrywise.data.market import Market
 from carrywise.data.series import Series
 from carrywise.errors import InputError
@@ -72,7 +72,7 @@ class Setup:
         source = _source(self.strategy)
         about = {
             **notes,
-            "carrywise": __version__,
+            "carrywise": version("carrywise"),
             "market": {key: getattr(market, key) for key in described},
             "series": {kind: series.name for kind, series in self.series().items()},
             "strategy_source": source and f"{source}:{type(self.strategy).__name__}",
