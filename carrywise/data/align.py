@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from carrywise.data import checks, settlements
-from carrywise.data.candles import Candles, Funding, typical, runs, snap
+from carrywise.data.candles import Candles, Funding, runs, snap, typical
 from carrywise.data.market import Finding, Market
 from carrywise.errors import InputError
 from carrywise.units import Flags, Floats, Ints, show_duration, show_time

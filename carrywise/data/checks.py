@@ -152,7 +152,7 @@ def _shift(one: Candles, other: Candles, roles: tuple[str, str], interval: int) 
         best, lag = max((fit(start, lag), lag) for lag in lags)
         if best < 0.85:
             continue
-        shifted = [each for each in starts if fit(each, lag) > 0.85]
+        shifted = [each for each in starts.tolist() if fit(each, lag) > 0.85]
         since, until = (int(one.time[row]) + interval for row in (shifted[0], shifted[-1] + width))
         early, late = roles if lag > 0 else roles[::-1]
         by = abs(lag) * interval

@@ -13,7 +13,6 @@ from carrywise.data.stamps import Stamps, read_stamps
 from carrywise.errors import InputError
 from carrywise.units import DAY, MINUTE, SECOND, Floats, Ints, show_duration, show_time
 
-
 _MOST_A_DAY = 1e12  # in money, well above what any coin trades
 
 

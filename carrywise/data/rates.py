@@ -7,7 +7,7 @@ from datetime import UTC
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from carrywise.data.candles import Funding, typical, runs, snap, usual_step
+from carrywise.data.candles import Funding, runs, snap, typical, usual_step
 from carrywise.data.hints import Hints, zone
 from carrywise.data.legs import list_names, skipped_rows, zone_note
 from carrywise.data.market import LONGEST_USUAL_FUNDING as EIGHT_HOURS

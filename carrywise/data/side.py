@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from carrywise.data.candles import typical, runs, usual_step
+from carrywise.data.candles import runs, typical, usual_step
 from carrywise.data.hints import Hints
 from carrywise.data.legs import list_names, skipped_rows, zone_note
 from carrywise.data.names import meaning, words

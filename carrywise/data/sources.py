@@ -1,6 +1,7 @@
 """Open whatever holds tables: files of any format, archives, folders, DataFrames and rows."""
 
-# ruff: noqa: PTH  # pathlib raises on odd names, and cannot match an absolute pattern
+# pathlib raises on odd names, and cannot match an absolute pattern.
+# ruff: noqa: PTH111, PTH112, PTH113, PTH207
 
 import glob
 import gzip

@@ -319,7 +319,8 @@ def test_what_is_not_data_is_refused_by_name(tmp_path, market, content):
 @pytest.mark.parametrize("name", ["headless.csv", "a.csv.gz", "a.zip", "a.parquet", "a.feather"])
 def test_the_size_limit_holds_inside_archives(tmp_path, market, monkeypatch, name):
     WRITERS[name](market["spot"], tmp_path / name)
-    monkeypatch.setattr(sources, *(("MAX_BARS", 400) if "csv" not in name else ("MAX_BYTES", 2e4)))
+    counts_rows = name.endswith(("parquet", "feather"))
+    monkeypatch.setattr(sources, *(("MAX_BARS", 400) if counts_rows else ("MAX_BYTES", 2e4)))
     with pytest.raises(InputError, match=f"{name}.* is too large"):
         read_market(**{**market, "spot": tmp_path / name})
 
