@@ -1,6 +1,6 @@
 """One coin's spot and perp on live venues: closed bars, settled funding and books, in coins."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -146,6 +146,18 @@ class Client:
         with self.impatient(0), suppress(Outage, Refusal):
             return self.links["perp"].call(lambda exchange: exchange.fetch_time())
         return None
+
+    @contextmanager
+    def reporting(self, say: Callable[[str], None]) -> Iterator[None]:
+        """For a while, tell of each wait before a retry."""
+        before = {link: link.on_wait for link in self.links.values()}
+        for link in before:
+            link.on_wait = say
+        try:
+            yield
+        finally:
+            for link, listener in before.items():
+                link.on_wait = listener
 
     @contextmanager
     def impatient(self, seconds: float) -> Iterator[None]:

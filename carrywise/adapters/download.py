@@ -78,7 +78,11 @@ class Download:
         """Fetch what is missing. Whatever arrives before a failure is kept."""
         if not any(series.missing(start, stop) for series, start, stop in self.wanted()):
             return
-        self._connect()
+        with self.client.reporting(self._say):
+            self._connect()
+            self._fill_all()
+
+    def _fill_all(self) -> None:
         with locked(self.folder, self._say):
             self.series = self._open()  # another fetch may have held the lock
             for series, start, stop in self.wanted():
@@ -91,8 +95,7 @@ class Download:
 
     def _connect(self) -> None:
         client = self.client
-        for leg, link in client.links.items():
-            link.on_wait = self._say
+        for leg in client.links:
             client.timeframe(leg)
         fallback = self.overlap and len(self.series["perp"].rows)
         with client.impatient(PATIENCE_WITH_STORE if fallback else client.timing.patience):

@@ -126,14 +126,15 @@ def stored_market(
     start: When | None = None,
     end: When | None = None,
     progress: Progress | None = None,
+    fall_back: bool = True,
 ) -> Market:
-    """As `venue_market`, through a client and on its clock."""
+    """As `venue_market`, through a client and on its clock. It may `fall_back` on the store."""
     download = Download(client, store_folder(client), *_bounds(start, end), progress, overlap=True)
     span = client.span("spot", download.start or 0, download.end)
     try:
         download.run()
     except (Outage, Refusal) as failure:
-        if not (runs := unbroken(download, span)):
+        if not (fall_back and (runs := unbroken(download, span))):
             raise
         first, last = run = max(runs, key=lambda run: run[1] - run[0])
         message = (

@@ -182,16 +182,23 @@ def _listener(address: str | None, journal: Path, json: bool) -> "Iterator[Liste
     with ExitStack() as stack:
         post = stack.enter_context(webhook(address, journal.name, warn)) if address else None
 
+        begun = False
+
         def tell(notice: Notice) -> None:
-            routine = notice.kind in ("bar", "trade") and not json
-            print(notice, file=sys.stdout if routine else sys.stderr, flush=True)
+            nonlocal begun
+            begun = begun or notice.kind in ("bar", "trade", "started")
             if post:
                 post(notice)
+            routine = notice.kind in ("bar", "trade") and not json
+            print(notice, file=sys.stdout if routine else sys.stderr, flush=True)
 
         try:
             yield tell
-        except CarrywiseError as error:
+        except Exception as error:
             # The user has seen a slip in the command, and an outage has been posted already.
-            if post and not isinstance(error, InputError | Outage):
-                post(Notice(wall_clock(), "error", f"the loop has stopped. {error}"))
+            slip = isinstance(error, InputError) and not begun
+            if post and not (slip or isinstance(error, Outage)):
+                # Another library's words might quote a secret.
+                why = error if isinstance(error, CarrywiseError) else type(error).__name__
+                post(Notice(wall_clock(), "error", f"the loop has stopped. {why}"))
             raise

@@ -35,6 +35,13 @@ def clock_lead(client: Client) -> int:
     return lead
 
 
+def next_settlement(market: Market) -> int:
+    """When the first settlement that a market lacks is due, going by the last interval."""
+    if not len(market.settlement_time):
+        return int(market.time[0])
+    return int(market.settlement_time[-1] + market.settlement_interval[-1])
+
+
 @dataclass(frozen=True)
 class News:
     """What a venue has published since a market's last bar."""

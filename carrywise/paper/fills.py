@@ -62,6 +62,8 @@ def execute(
     if not adding and wanted < least <= size:
         size = held  # what was left could never be sold
     thin = least <= size > depth
+    if thin and not adding:
+        depth = min(depth, held - least)  # likewise
     # The allowance keeps 0.3 from being read as two lots of 0.1.
     coins = int(min(size, depth) / float(step) * (1 + 1e-14)) * step
     if float(coins) < least:

@@ -16,6 +16,8 @@ LEGS: tuple[Leg, Leg] = ("spot", "perp")
 OLDEST_BOOK = MINUTE
 # A bar is doubted if a price halves or doubles in it, or the basis jumps by more than this.
 PRICE_JUMP, BASIS_JUMP = 2.0, 0.02
+# Two legs that agree are believed further, or a squeeze that passes would never liquidate.
+JOINT_JUMP = 5.0
 # What both legs keep trading at for this many bars, and this long, is real after all.
 CONFIRM_BARS, CONFIRM_TIME = 3, HOUR
 WIDEST_BASIS = 0.3  # never believed: SOL reached -24% when FTX failed
@@ -61,6 +63,8 @@ def judge_bar(
     if len(good) == 2:
         new = good["perp"].close / good["spot"].close
         possible = abs(new - 1) <= WIDEST_BASIS
+        if possible and max(move.values()) < math.log(JOINT_JUMP):
+            suspects = []
         if not suspects and (abs(new / ratio - 1) > BASIS_JUMP or not possible):
             suspects = [max(move, key=move.__getitem__)]
         if possible and doubted >= max(CONFIRM_BARS, CONFIRM_TIME / past.interval):

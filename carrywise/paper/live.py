@@ -13,7 +13,7 @@ from carrywise.adapters.venues import Leg, Outage, Refusal
 from carrywise.data.market import Market
 from carrywise.errors import InputError
 from carrywise.paper import journal as journals
-from carrywise.paper.feed import CLOCK_TOLERANCE, KEPT, News, clock_lead
+from carrywise.paper.feed import CLOCK_TOLERANCE, KEPT, News, clock_lead, next_settlement
 from carrywise.paper.fills import lot_step
 from carrywise.paper.guards import CONFIRM_BARS, LEGS, Verdict, book_faults, frozen_books, judge_bar
 from carrywise.paper.limits import Limits
@@ -34,6 +34,10 @@ LONGEST_SLEEP = 60.0  # seconds, so that a clock that jumps or a suspend is soon
 _FILLS = (
     "Fills walk the visible books, which do not react to them; the lasting impact on the basis "
     "is modelled. The spot book stands in for the staked token's."
+)
+_NO_MARK = (
+    "The venue keeps no mark price, so liquidation is judged on the perp's close, and a spike "
+    "within a bar is not seen."
 )
 
 
@@ -139,7 +143,7 @@ class Live:
             if timely:
                 bar, desk = self._look(news, time, bar)
             late, market = news.late(self.market), news.extend(self.market, bar)
-            trader.book_live(market, bar, desk, late)
+            trader.book_live(market, bar, desk, late, self._unmarked(news, time))
             self.market = market
 
     def _look(self, news: News, time: int, bar: Verdict) -> tuple[Verdict, Desk | None]:
@@ -157,11 +161,19 @@ class Live:
             faults = [*frozen.values()] or ([] if bar.faults else book_faults(books, bar))
         bar = bar._replace(faults=[*bar.faults, *faults])
         # A bar is never revised, so give a slow candle or a passing fault a little while.
-        unmarked = client.has_mark and time not in news.candles["mark"]
-        if (bar.faults or unmarked) and self._settling(time):
-            raise Outage("; ".join(bar.faults) or "The bar's mark is not yet published.")
+        # Any other bar's settlement can be booked in the next.
+        unsettled = (
+            self.trader.setup.closes(time)
+            and self.trader.now.short > 0
+            and next_settlement(news.extend(self.market, bar)) <= time
+        )
+        if (bar.faults or unsettled or self._unmarked(news, time)) and self._settling(time):
+            raise Outage("; ".join(bar.faults) or "The bar's mark or funding is not yet published.")
         self._books = books
         return bar, None if bar.faults else Desk(self._clock(), books, instruments)
+
+    def _unmarked(self, news: News, time: int) -> bool:
+        return self.client.has_mark and time not in news.candles["mark"]
 
     def _begin(self) -> bool:
         """Make the journal, with the latest bar as its first. False if `once` and too early."""
@@ -212,7 +224,9 @@ class Live:
                     f"a multiple of {step:f}, such as {Decimal(str(self.position)) - odd:f}."
                 )
             with self.progress() as update:
-                market = stored_market(client, start=latest - history, end=latest, progress=update)
+                market = stored_market(
+                    client, start=latest - history, end=latest, progress=update, fall_back=False
+                )
             # The newest bars are judged as live ones, so that no absurd price starts the ledger.
             market = market[: max(len(market) - CONFIRM_BARS, 1)]
             news = News.read(client, market, latest)
@@ -229,15 +243,26 @@ class Live:
             trader.begin(market, self._assumptions(market), warnings)
 
     def _setup(self, market: Market) -> Setup:
-        account = self.account.on(market)
-        client, limits = self.client, self.limits.on(account)
-        bounds = self.start, self.end
+        client, account = self.client, self.account.on(market)
         return Setup(
-            client.name, client.interval, self.strategy, account, *bounds, self.position, limits
+            market=client.name,
+            interval=client.interval,
+            strategy=self.strategy,
+            account=account,
+            start=self.start,
+            end=self.end,
+            position=self.position,
+            limits=self.limits.on(account),
+            server=client.server.host if client.server else None,
         )
 
     def _assumptions(self, market: Market) -> list[str]:
-        return [*self.account.assumptions(market), _FILLS]
+        lines = [*self.account.assumptions(market), _FILLS]
+        if not self.client.has_mark:
+            lines.append(_NO_MARK)
+        if server := self.client.server:
+            lines.append(f"The data comes from {server.host}, not from the venue itself.")
+        return lines
 
     def _latest_close(self) -> int:
         """The last close that is past by both clocks."""

@@ -11,15 +11,20 @@ from carrywise.backtests.engine import NO_ORDER
 from carrywise.backtests.step import Bar, Order, State, Terms
 from carrywise.data.market import Market
 from carrywise.errors import CarrywiseError
+from carrywise.paper.feed import next_settlement
 from carrywise.paper.fills import Sweep, execute, least_order
 from carrywise.paper.guards import Verdict
-from carrywise.paper.notices import show_coins
+from carrywise.paper.journal import Journal
+from carrywise.paper.notices import Listener, show_coins
+from carrywise.paper.setup import Setup
 from carrywise.paper.trader import Decision, Trade, Trader, target, trade
 from carrywise.strategy.context import Context
-from carrywise.units import show_time
+from carrywise.units import DAY, show_time
 
 FLAT = Order(low=0.0, high=0.0, share=1.0, shift=0.0)
 MISSED = "the bar was missed"
+UNMARKED = "no mark, so the perp's close stands in"
+LONGEST_ENDING = DAY  # how long a run that has closed waits for its last settlement
 
 
 class Desk(NamedTuple):
@@ -36,15 +41,26 @@ class LiveTrader(Trader):
     _desk: Desk | None
     _faults: str  # in the market
     _failure: str | None  # of the strategy
+    _unmarked: bool
+    _due: int  # the next settlement
+
+    def __init__(self, journal: Journal, setup: Setup, tell: Listener) -> None:
+        super().__init__(journal, setup, tell)
+        self._told: set[str] = set()  # the kinds of trouble since it last traded
 
     def book_live(
-        self, market: Market, bar: Verdict, desk: Desk | None, late: Iterable[tuple[int, float]]
+        self,
+        market: Market,
+        bar: Verdict,
+        desk: Desk | None,
+        late: Iterable[tuple[int, float]],
+        unmarked: bool,
     ) -> None:
         """Book the last bar of `market`. With no desk, it was missed or `bar` has faults."""
         self._desk, self._faults, self._failure = desk, "; ".join(bar.faults), None
         self.now = self.now._replace(doubted=bar.doubted)
-        end = self.setup.end
-        self.book(market, end is not None and bool(market.time[-1] + market.interval > end), late)
+        self._unmarked, self._due = unmarked, next_settlement(market)
+        self.book(market, self.setup.closes(int(market.time[-1])), late)
 
     def report_trouble(self, time: int, trouble: str) -> None:
         """Record why nothing can be booked for now."""
@@ -65,11 +81,13 @@ class LiveTrader(Trader):
             self._flush()
 
     def _set_trouble(self, time: int, trouble: str | None) -> None:
-        if trouble_kind(trouble) != trouble_kind(self.now.trouble):
-            if trouble:
-                self.note(time, "trouble", f"not trading: {trouble}")
-            else:
+        self._told.add(trouble_kind(self.now.trouble))
+        if not trouble:
+            self._told.clear()
+            if self.now.trouble:
                 self.note(time, "recovered", "trading again")
+        elif trouble_kind(trouble) not in self._told:
+            self.note(time, "trouble", f"not trading: {trouble}")
         self.now = self.now._replace(trouble=trouble)
 
     def _decide(self, context: Context) -> Decision:
@@ -80,6 +98,25 @@ class LiveTrader(Trader):
             return Decision(NO_ORDER.low, NO_ORDER.high, 0.0, 0.0, {}, "the strategy failed")
 
     def _fill(self, state: State, bar: Bar, order: Order, terms: Terms) -> Trade:
+        done = self._execute(state, bar, order, terms)
+        remarks = [done.outcome, *[UNMARKED] * self._unmarked]
+        if self.now.finished and self._awaits_funding():
+            self.now = self.now._replace(finished=False)
+            remarks.append(f"waiting for the settlement of {show_time(self._due)}")
+        return done._replace(outcome="; ".join(remarks))
+
+    def _awaits_funding(self) -> bool:
+        """Whether a settlement on the short is due, and still worth waiting for."""
+        (last,) = self.journal.row("SELECT max(time) FROM ledger WHERE short > 0")
+        if last is None or self._due > (closed := last + self.setup.interval):
+            return False
+        if self.now.time < closed + LONGEST_ENDING:
+            return True
+        lost = f"The run ended without the settlement of {show_time(self._due)}, if there was one."
+        self.note(self.now.time, "warning", lost)
+        return False
+
+    def _execute(self, state: State, bar: Bar, order: Order, terms: Terms) -> Trade:
         desk, limits, time = self._desk, self.setup.limits, self.now.time
         if desk or self._faults:  # a missed bar says nothing of how things stand now
             self._set_trouble(desk.time if desk else time, self._faults or self._failure)

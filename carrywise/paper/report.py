@@ -14,7 +14,7 @@ from carrywise.backtests.verdict import FIGURES
 from carrywise.data.market import Market
 from carrywise.errors import InputError
 from carrywise.paper.journal import reading
-from carrywise.paper.live_trader import MISSED
+from carrywise.paper.live_trader import MISSED, UNMARKED
 from carrywise.paper.setup import stored_account, stored_strategy
 from carrywise.paper.status import Status, fill_tables, read_status
 from carrywise.strategy.account import Account
@@ -126,7 +126,7 @@ class PaperReport(Result):
             f"{text}, which is {abs(gap):,.2f} {'more' if gap > 0 else 'less'} than the backtest. "
             f"The largest difference is in {chief}: {gaps[chief]:+,.2f}."
         ]
-        if missed := self.decisions["reason"].str.endswith(MISSED).sum():
+        if missed := self.decisions["reason"].str.contains(MISSED).sum():
             lines.append(f"The loop missed {missed:,} of the bars, and the backtest traded them.")
         if not self.live and not (self.events["kind"] == "adopted").any():
             lines.append(
@@ -161,6 +161,16 @@ def paper_report(path: str | Path) -> PaperReport:
         )
     if status.live:
         warnings += account.warnings(status.start, status.progress.time)
+        if stale := int(ledger["stale"].sum()):
+            warnings.append(
+                f"{stale:,} of the bars could not be trusted, and may stand at the last good "
+                "basis. Neither run shows a loss or a liquidation that came and went within them."
+            )
+        if unmarked := decisions["reason"].str.contains(UNMARKED).sum():
+            warnings.append(
+                f"{unmarked:,} of the bars had no mark, so liquidation was judged on the perp's "
+                "close."
+            )
         if status.progress.time - status.start < SHORT_RUN:
             warnings.append("The run is under 90 days old, so figures a year say little.")
     held, ended = status.settings["position"], bool(status.progress.finished)

@@ -38,6 +38,7 @@ class Setup:
     end: int | None = None
     position: float = 0.0
     limits: Limits | None = None
+    server: str | None = None  # the host of --base-url
     code: str | None = field(init=False)  # a plug-in's digest, taken as it is loaded
 
     def __post_init__(self) -> None:
@@ -50,6 +51,7 @@ class Setup:
         own = self.strategy.model_dump(mode="json", fallback=repr)
         settings = {
             "market": self.market,
+            "server": self.server,
             "interval": show_duration(self.interval),
             "start": None if self.start is None else iso(self.start),
             "end": None if self.end is None else iso(self.end),
@@ -62,6 +64,10 @@ class Setup:
             **dict(self.limits or {}),
         }
         return json.loads(json.dumps(settings))
+
+    def closes(self, time: int) -> bool:
+        """Whether the bar that closes at a time is the last before `end`, or a later one."""
+        return self.end is not None and time + self.interval > self.end
 
     def series(self) -> dict[str, Series]:
         return {kind: value for kind, value in self.account if isinstance(value, Series)}
@@ -90,6 +96,9 @@ class Setup:
         """How these settings differ from the journal's. Raises unless they may be adopted."""
         old, new = journal.settings(), self.settings()
         # A setting that only one side knows came with another strategy, or another release.
+        # A strategy's is a change where the user has moved it from its default.
+        for key in self.strategy.model_dump(exclude_defaults=True):
+            old.setdefault(f"strategy.{key}", None)
         changed = {
             key: f"{key}: {_show(old[key])} in the journal, {_show(value)} now"
             for key, value in new.items()

@@ -46,6 +46,7 @@ def test_it_unwinds_on_the_other_sides():
         (0.7, 1.4, 1.4, False),  # 1.4 - 0.7 is a hair under seven lots
         (1, 0.2, 0, False),  # the rest could never be sold
         (9, 0, 3, True),
+        (6.2, 0, 0.4, True),  # the book would take six, and leave too few to sell
     ],
 )
 def test_sizes(held, wanted, position, thin):

@@ -178,6 +178,16 @@ def test_changed_settings_are_shown_and_may_be_adopted(run, journal):
     assert any("settings changed" in warning for warning in paper_report(journal).warnings)
 
 
+def test_a_journal_outlives_a_release_that_adds_or_drops_a_setting(run, journal):
+    assert run("--strategy", "threshold").status == 0
+    older = """json_set(json_remove(settings, '$."strategy.level"'), '$."strategy.gone"', 1)"""
+    execute(journal, f"UPDATE settings SET settings = {older}")
+    assert run("--strategy", "threshold").status == 0
+    assert_same_ledger(journal, paper_report(journal).backtest.ledger)
+    refused = run("--strategy", "threshold", "--set", "level=0.05")
+    assert "strategy.level: not set in the journal, 0.05 now" in refused.err
+
+
 def test_a_default_that_is_spelt_out_is_no_change(run):
     assert run("--strategy", "hold").status == 0
     assert run("--strategy", "HOLD", "--staking", "3%", "--spot-fee", 0.001).status == 0

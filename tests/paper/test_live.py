@@ -2,6 +2,7 @@
 
 import signal
 import time
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -16,7 +17,7 @@ from carrywise.strategy.account import Account
 from carrywise.strategy.base import Band, Strategy
 from carrywise.strategy.feedback import Feedback
 from carrywise.units import DAY, HOUR, MINUTE, SECOND, iso
-from tests.paper.runs import FIRST, Rig, hour, start_command
+from tests.paper.runs import FIRST, Rig, execute, hour, start_command
 from tests.venue import VENUES, History, VenueServer
 
 STEP = {"binance": 0.001, "bybit": 0.01, "okx": 0.001, "hyperliquid": 0.0001}
@@ -103,7 +104,7 @@ def test_weeks_of_trading_through_every_fault(rig, monkeypatch):
 def test_a_short_run_on_each_venue(journal, venue):
     every = HOUR if venue == "hyperliquid" else 8 * HOUR
     with VenueServer(History.seeded("2024-01-01", bars=300, funding_every=every)) as server:
-        rig = Rig(server, journal, venue, strategy="banded")
+        rig = Rig(server, journal, venue, strategy="banded", account=Account(staking=0.5))
         rig.run(hour(10))
         ledger, fills = rig.assert_whole(hour(10)), rig.table("fills")
         assert ledger["spot"].tolist() == [rig.row("spot", time)[4] for time in ledger.index]
@@ -118,7 +119,9 @@ def test_a_short_run_on_each_venue(journal, venue):
         assert fill.spot_cost == pytest.approx(cost * fill.spot_mid, 1e-6)
         assert fill.perp_cost == pytest.approx(cost * fill.perp_mid, 1e-6)
     assert len(fills) > 0
-    assert paper_report(journal).to_dict()["backtest"]["pnl"]["funding"] > 0
+    report = paper_report(journal)
+    assert report.to_dict()["backtest"]["pnl"]["funding"] > 0
+    assert ("keeps no mark" in " ".join(report.assumptions)) == (venue == "hyperliquid")
 
 
 def test_on_books_that_cost_nothing_a_live_run_is_its_backtest(rig):
@@ -397,5 +400,85 @@ def test_funding_that_is_withheld_for_long_is_flagged_and_then_booked(rig):
     assert "published no settlement" in repr(status(rig.path))
     rig.server.clock.now = hour(220) + MINUTE
     rig.run(position=300)
-    assert rig.assert_whole(hour(220))["pnl_funding"].iloc[-1] > 0
+    assert rig.assert_whole(hour(220))["pnl_funding"][hour(211)] > 0
     assert "published no settlement" not in repr(status(rig.path))
+
+
+@pytest.mark.parametrize(
+    ("published", "last"), [(8 + 1 / 120, 8), (10.5, 11), (np.inf, 32)], ids=str
+)
+def test_a_run_does_not_end_before_its_last_settlement_is_published(rig, published, last):
+    rig.history.late = {hour(8 * n): FIRST + published * HOUR for n in range(1, 5)}
+    rig.run(hour(99), end=hour(8), position=300)
+    ledger = rig.table("ledger")
+    assert ledger.index[-1] == hour(last)
+    assert not ledger["position"].loc[hour(8) :].any()
+    if last < 32:
+        assert rig.assert_whole(hour(last))["pnl_funding"].iloc[-1] > 0
+    else:
+        assert "2024-01-11 08:00" in rig.said("warning")[-1]
+
+
+def test_a_spike_that_both_legs_show_liquidates_even_if_it_passes(rig):
+    move(rig, 3, 2.5)
+    move(rig, 4, 1 / 2.5)
+    move(rig, 2, 10)  # and this, which is no market's move, does not
+    move(rig, 3, 1 / 10)
+    rig.run(hour(5), position=300)
+    ledger = rig.table("ledger")
+    assert ledger["liquidated"].tolist() == [0, 0, 0, 1, 0, 0]
+    assert ledger["stale"].tolist() == [0, 0, 1, 0, 0, 0]
+    assert "1 of the bars could not be trusted" in " ".join(paper_report(rig.path).warnings)
+
+
+def test_a_mark_that_is_missing_is_not_replaced_in_silence(rig):
+    rig.history.drop("mark", hour(1), hour(3))
+    rig.run(hour(2) + 3 * MINUTE)
+    rig.server.clock.now = hour(4) + MINUTE
+    rig.run()
+    unmarked = rig.table("decisions")["reason"].str.contains("no mark")
+    assert unmarked.tolist() == [False, False, True, True, False]
+    report = paper_report(rig.path)
+    assert "2 of the bars had no mark" in " ".join(report.warnings)
+    assert "missed 1 of the bars" in " ".join(report.summary().verdict)
+
+
+def test_an_outage_that_keeps_changing_its_form_is_told_once_for_each(rig):
+    said = []
+
+    def flapping(request):
+        return ("503", "empty")[request.time // (2 * MINUTE) % 2]
+
+    rig.during(1, 1.5, rig.server, "fault", flapping)
+    rig.during(3, 3, rig.server, "fault", "503")
+    rig.run(hour(4), progress=lambda: nullcontext(lambda *update: said.append(update)))
+    assert rig.table("events")["kind"].tolist()[-5:] == [
+        *("trouble", "trouble", "recovered"),
+        *("trouble", "recovered"),
+    ]
+    assert len(rig.said("trouble")) == 3
+    assert said
+    assert not any("trying again" in task for task, *_ in said)
+
+
+def test_a_first_fetch_that_is_cut_short_is_finished_before_the_run_begins(rig):
+    rig.server.page_cap = 100
+
+    def failing(request):
+        midway = FIRST - 6 * DAY < int(request.query.get("startTime", 0)) < FIRST - DAY
+        return "503" if "markPrice" in request.path and midway else None
+
+    rig.server.fault = failing
+    rig.script.append((FIRST + MINUTE, lambda: setattr(rig.server, "fault", None)))
+    rig.run(hour(1))
+    assert not any("what is stored" in warning for warning in rig.said("warning"))
+    bars = rig.table("bars")
+    assert bars["mark"].tolist() == [rig.row("mark", time)[4] for time in bars.index]
+
+
+def test_data_from_another_server_is_a_change_of_settings(rig):
+    rig.run()
+    assert "localhost, not from the venue" in " ".join(paper_report(rig.path).assumptions)
+    execute(rig.path, "UPDATE settings SET settings = json_set(settings, '$.server', NULL)")
+    with pytest.raises(InputError, match="server: not set in the journal, localhost now"):
+        rig.run()

@@ -4,8 +4,10 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
+from carrywise.errors import InputError
 from carrywise.paper import webhook as webhooks
 from carrywise.paper.notices import Notice
+from carrywise.paper.trader import Trader
 from tests.paper.runs import hour
 
 SECRET = "s3cr3t-t0ken"
@@ -76,3 +78,17 @@ def test_the_environment_serves_a_live_run_only(cli, rig, hook, monkeypatch, tmp
     live = ("binance:ETH", "--strategy", "hold", "--base-url", rig.server.url, "--once")
     assert cli("paper", "run", *live, "--journal", rig.path).status == 1
     assert [body["kind"] for *_, body in hook.posts] == ["trouble"]
+
+
+@pytest.mark.parametrize("error", [OSError(28, SECRET), InputError("Mend the series.")])
+def test_a_loop_that_dies_says_so_but_a_slip_in_the_command_does_not(
+    cli, hook, journal, monkeypatch, error
+):
+    def book(*_, **__):
+        raise error
+
+    monkeypatch.setattr(Trader, "book", book)
+    command = (*REPLAY, "--journal", journal, "--webhook", hook.url)
+    assert cli(*command).status == cli(*command, "--leverage", 2).status == 2
+    assert [body["kind"] for *_, body in hook.posts] == ["error"]
+    assert SECRET not in hook.posts[0][2]["text"]
