@@ -1,8 +1,13 @@
 """Many runs on one tape, side by side, keeping only running statistics.
 
-The loop over runs is the inner one, and its body is the engine's own step. Each run's state,
-order and terms lie in one flat buffer at constant strides, so the compiler can prove that
-nothing overlaps, and it steps eight runs with each AVX-512 instruction.
+The loops over runs are the inner ones, and their bodies are the three parts of the engine's own
+step: `accrue`, `target` and `trade`. Apart, each fits the registers, and `trade` can be skipped
+when no run moves. Each run's state, order and terms lie in one flat buffer at constant strides, so
+the compiler can prove that nothing overlaps, and use vector instructions.
+
+Lanes are *calm* while all are hedged and none displaces the basis. Most of the step then yields
+zeros, which are not asked for, so the compiler leaves that work out. The result is the same to
+the last bit.
 """
 
 from collections.abc import Sequence
@@ -13,7 +18,7 @@ import numpy as np
 
 from carrywise.backtests.engine import NO_ORDER, Orders, Tape, read_bar
 from carrywise.backtests.metrics import IN_MARKET
-from carrywise.backtests.step import Bar, Order, State, Terms, step
+from carrywise.backtests.step import Bar, Order, State, Terms, accrue, target, trade
 from carrywise.jit import compiled, inlined
 from carrywise.units import Floats, Ints
 
@@ -61,9 +66,10 @@ class Tally(NamedTuple):
 
 # How many fields each group has, and where it begins in the buffer. A field is LANES long.
 _STATES, _TALLIES, _ORDERS, _TERMS = (len(group._fields) for group in (State, Tally, Order, Terms))
-_STATE, _TALLY, _ORDER, _STAKING, _TERM, _END = accumulate(
-    (0, _STATES, _TALLIES, _ORDERS, 1, _TERMS)
+_STATE, _TALLY, _OPENING, _WANTED, _ORDER, _STAKING, _TERM, _END = accumulate(
+    (0, _STATES, _TALLIES, 1, 1, _ORDERS, 1, _TERMS)
 )
+_PEAK, _TROUGH, _TURNOVER, _IN_MARKET, _LIQUIDATIONS = range(_TALLY, _TALLY + _TALLIES)
 _BAR_STAKING = Bar._fields.index("staking")
 _AFTER_STAKING = _BAR_STAKING + 1
 _BOUNDED = (True,)  # the second of the terms. As a constant, it costs nothing.
@@ -107,7 +113,7 @@ def _run_lanes(
             _store(buffer, _ORDER, lane, NO_ORDER)
             buffer[_STAKING * LANES + lane] = accounts.staking[account]
             cursor[lane], due[lane] = bounds[first + lane], 0
-        period, soonest, day = -1, 0, 1
+        period, soonest, day, calm = -1, 0, 1, True
         for row in range(1, rows):
             if accounts.period[row] != period:
                 period = accounts.period[row]
@@ -127,43 +133,129 @@ def _run_lanes(
                         cursor[lane], due[lane] = at, changes.row[at] if at < end else rows
                     soonest = min(soonest, due[lane])
 
-            bar = read_bar(tape, row, row == rows - 1)
-            for lane in range(LANES):
-                _advance(buffer, lane, bar)
+            calm = _advance(buffer, read_bar(tape, row, row == rows - 1), calm)
 
             if row == days[day]:
                 for lane in range(used):
                     equity[first + lane, day] = buffer[_STATE * LANES + lane]
                 day += 1
         for lane in range(used):
+            _mark(buffer, lane)
             for field in range(_TALLIES):
                 tallies[first + lane, field] = buffer[(_TALLY + field) * LANES + lane]
 
 
 @inlined
-def _advance(buffer: Floats, lane: int, bar: Bar) -> None:
-    """Step one run through one bar."""
-    before = State(*_load(buffer, _STATE, lane)[:_STATES])
-    tally = Tally(*_load(buffer, _TALLY, lane)[:_TALLIES])
-    order = Order(*_load(buffer, _ORDER, lane)[:_ORDERS])
-    values = _load(buffer, _TERM, lane) + _load(buffer, _TERM + 8, lane)
-    terms = Terms(*(values[:1] + _BOUNDED + values[2:_TERMS]))
-    staking: Any = (bar.staking + buffer[_STAKING * LANES + lane],)
-    own = Bar(*(bar[:_BAR_STAKING] + staking + bar[_AFTER_STAKING:]))
-    state, carry, fill = step(before, own, order, terms)
+def _advance(buffer: Floats, bar: Bar, calm: bool) -> bool:
+    """Step every lane through one bar, and say whether they are calm after it."""
+    if calm and not bar.closeout and bar.forfeit == 0.0:
+        liquidated = 0
+        for lane in range(LANES):
+            _open(buffer, lane, bar)
+            liquidated += _accrue_calmly(buffer, lane, bar)
+        calm = not liquidated
+    else:
+        calm = False
+        for lane in range(LANES):
+            _open(buffer, lane, bar)
 
-    peak = state.equity if state.equity > tally.peak else tally.peak
-    share = state.equity / peak
-    held = before.position * bar.last_spot > IN_MARKET * before.equity * terms.limit
-    tally = Tally(
-        peak,
-        share if share < tally.trough else tally.trough,
-        tally.turnover + fill.traded / before.equity,
-        tally.bars_in_market + (1.0 if held & (before.equity > 0.0) else 0.0),
-        tally.liquidations + (1.0 if carry.liquidated else 0.0),
-    )
+    moving = 0
+    if calm:
+        for lane in range(LANES):
+            moving += _aim(buffer, lane, bar, _calm_state(buffer, lane))
+    else:
+        for lane in range(LANES):
+            _accrue(buffer, lane, bar)
+        for lane in range(LANES):
+            moving += _aim(buffer, lane, bar, _state(buffer, lane))
+    if moving:
+        for lane in range(LANES):
+            _trade(buffer, lane, bar)
+    elif calm:
+        return True
+
+    troubled = 0
+    for lane in range(LANES):
+        state = _state(buffer, lane)
+        troubled += (state.short != state.position) | (state.pressure != 0.0) | (state.wait != 0.0)
+    return not troubled
+
+
+@inlined
+def _open(buffer: Floats, lane: int, bar: Bar) -> None:
+    """Tally the state in which a run enters the bar."""
+    _mark(buffer, lane)
+    state = _state(buffer, lane)
+    held = state.position * bar.last_spot > IN_MARKET * state.equity * _terms(buffer, lane).limit
+    buffer[_IN_MARKET * LANES + lane] += 1.0 if held & (state.equity > 0.0) else 0.0
+    buffer[_OPENING * LANES + lane] = state.equity
+
+
+@inlined
+def _mark(buffer: Floats, lane: int) -> None:
+    equity = _state(buffer, lane).equity
+    peak = max(buffer[_PEAK * LANES + lane], equity)
+    _store(buffer, _PEAK, lane, (peak, min(buffer[_TROUGH * LANES + lane], equity / peak)))
+
+
+@inlined
+def _accrue_calmly(buffer: Floats, lane: int, bar: Bar) -> bool:
+    """Book the flows that a calm run has. True if it is liquidated, and needs `_accrue`."""
+    state = _calm_state(buffer, lane)
+    _, carry = accrue(state, _own_bar(buffer, lane, bar), _terms(buffer, lane))
+    # Unpacked in full, so that a new flow cannot be overlooked here.
+    basis, staking, funding, interest, _impact, peg, _liquidation, liquidated = carry
+    buffer[_STATE * LANES + lane] = state.equity + (basis + staking + funding + interest + peg)
+    return liquidated
+
+
+@inlined
+def _accrue(buffer: Floats, lane: int, bar: Bar) -> None:
+    before = State(buffer[_OPENING * LANES + lane], *_state(buffer, lane)[1:])
+    state, carry = accrue(before, _own_bar(buffer, lane, bar), _terms(buffer, lane))
     _store(buffer, _STATE, lane, state)
-    _store(buffer, _TALLY, lane, tally)
+    buffer[_LIQUIDATIONS * LANES + lane] += 1.0 if carry.liquidated else 0.0
+
+
+@inlined
+def _aim(buffer: Floats, lane: int, bar: Bar, state: State) -> bool:
+    """Note the position that a run wants. True if that takes a trade."""
+    order = Order(*_load(buffer, _ORDER, lane)[:_ORDERS])
+    wanted = target(state, bar, order, _terms(buffer, lane))
+    _store(buffer, _WANTED, lane, (wanted,))
+    return wanted != state.position
+
+
+@inlined
+def _trade(buffer: Floats, lane: int, bar: Bar) -> None:
+    wanted = buffer[_WANTED * LANES + lane]
+    state, fill = trade(_state(buffer, lane), bar, wanted, _terms(buffer, lane))
+    _store(buffer, _STATE, lane, state)
+    buffer[_TURNOVER * LANES + lane] += fill.traded / buffer[_OPENING * LANES + lane]
+
+
+@inlined
+def _state(buffer: Floats, lane: int) -> State:
+    return State(*_load(buffer, _STATE, lane)[:_STATES])
+
+
+@inlined
+def _calm_state(buffer: Floats, lane: int) -> State:
+    """The same as `_state` while calm, in a form that the compiler can simplify."""
+    state = _state(buffer, lane)
+    return State(state.equity, state.position, state.position, 0.0, 0.0, state.impact_paid)
+
+
+@inlined
+def _terms(buffer: Floats, lane: int) -> Terms:
+    values = _load(buffer, _TERM, lane) + _load(buffer, _TERM + 8, lane)
+    return Terms(*(values[:1] + _BOUNDED + values[2:_TERMS]))
+
+
+@inlined
+def _own_bar(buffer: Floats, lane: int, bar: Bar) -> Bar:
+    staking: Any = (bar.staking + buffer[_STAKING * LANES + lane],)
+    return Bar(*(bar[:_BAR_STAKING] + staking + bar[_AFTER_STAKING:]))
 
 
 @inlined
@@ -184,5 +276,6 @@ def _load(buffer: Floats, field: int, lane: int) -> Any:
 
 @inlined
 def _store(buffer: Floats, field: int, lane: int, values: tuple[float, ...]) -> None:
+    # Without the zero, a value that may be unchanged gets a masked store, which is slow on AMD.
     for offset in range(len(values)):
-        buffer[(field + offset) * LANES + lane] = values[offset]
+        buffer[(field + offset) * LANES + lane] = values[offset] + 0.0

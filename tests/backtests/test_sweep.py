@@ -85,6 +85,19 @@ def test_a_row_equals_its_backtest_for_any_setting(market, strategy, grid):
     assert_rows_are_backtests(result, market, **bounds)
 
 
+@pytest.mark.parametrize("impact", ["none", "spot_lambda=0.5", "perp_mu=0.05,kappa=1e6,q=400"])
+def test_a_row_does_not_depend_on_the_runs_beside_it(market, impact):
+    """Work is skipped only while no run needs it, so alone a run takes other short cuts."""
+    account = Account(impact=impact, delay=5)
+    grid = {"leverage": [1, 8, 30], "level": [0, 0.04, 9]}
+    together = sweep(market, "threshold", grid, account)
+    assert_rows_are_backtests(together, market)
+    assert 0 < (together.table["liquidations"] > 0).sum() < 6
+    for row in together.table.to_dict("records"):
+        alone = sweep(market, "threshold", together.parameters(row["run"]), account).table.iloc[0]
+        np.testing.assert_equal([alone[name] for name in FIGURES], [row[name] for name in FIGURES])
+
+
 def test_a_row_equals_its_backtest_on_real_data(real_market):
     market = real_market("sol")
     result = sweep(market, "threshold", {"window_days": [1, 20], "level": [0, 0.05]})
