@@ -16,8 +16,11 @@ from carrywise.backtests.parallel import Progress, run_chunks
 from carrywise.backtests.processes import Process
 from carrywise.backtests.simulate import MOST_SEED, check_count
 from carrywise.backtests.synthetic import named_process
+from carrywise.data.market import Market
+from carrywise.errors import InputError
 from carrywise.strategy.account import Account
 from carrywise.strategy.base import Strategy
+from carrywise.strategy.calibration import Calibration
 from carrywise.strategy.registry import DEFAULT, StrategyLike, as_strategies
 from carrywise.tables import Result, Summary, Table, percent, write_csv
 from carrywise.units import When
@@ -151,10 +154,11 @@ class _Draw(NamedTuple):
 
 
 def simulate_strategies(
-    process: Process | str = "synthetic",
+    market: str | Process = "synthetic",
     strategies: StrategyLike | Iterable[StrategyLike] = (DEFAULT, "hold"),
     account: Account | None = None,
     *,
+    source: Market | Calibration | None = None,
     paths: int = DRAWS,
     seed: int | None = None,
     start: When | None = None,
@@ -163,13 +167,19 @@ def simulate_strategies(
     client: Any = None,
     progress: Progress | None = None,
 ) -> Draws:
-    """Backtest each strategy on `paths` markets from a process, or from its name.
+    """Backtest each strategy on `paths` draws of a synthetic market, named as for `load_market`.
 
-    `seed` defaults to the process's own. Draw i is the market with the seed `seed × 100,000 + i`,
-    so that runs with different seeds share no market. `client` is a Dask client.
+    `source` is what "synthetic:bootstrap" or "synthetic:calibrated" draws from, in place of
+    `from=`. `seed` defaults to the one in the name. Draw i is the market with the seed
+    `seed × 100,000 + i`, so that different seeds share no market. `client` is a Dask client.
     """
     paths = check_count(paths, "--paths", 2, MOST_DRAWS)
-    process = named_process(process) if isinstance(process, str) else process
+    if not isinstance(market, str | Process) or not isinstance(source, Market | Calibration | None):
+        raise InputError(
+            "Name a kind of synthetic market. To resample a history, write "
+            'simulate_strategies("synthetic:bootstrap", source=load_market(...)).'
+        )
+    process = named_process(market, source=source) if isinstance(market, str) else market
     seed = check_count(process.seed if seed is None else seed, "--seed", 0, MOST_SEED)
     job = _Job(process.replace(seed=seed), as_strategies(strategies), account, start, end)
     seeds = range(seed * MOST_DRAWS, seed * MOST_DRAWS + paths)

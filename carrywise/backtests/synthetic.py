@@ -28,6 +28,7 @@ from carrywise.strategy.model import Model
 from carrywise.units import HOUR, YEAR, Floats
 
 Loader = Callable[[str], Market]
+Source = Market | Calibration | str
 
 
 def eth_like(seed: int = 0, years: float = 4.0) -> Market:
@@ -83,8 +84,10 @@ def named_market(name: str, load: Loader) -> Market:
     return named_process(name, load).draw()
 
 
-def named_process(name: str, load: Loader | None = None) -> Process:
-    """The process in such a name. `load` reads a market that `from=` names."""
+def named_process(
+    name: str, load: Loader | None = None, source: Market | Calibration | None = None
+) -> Process:
+    """The process in such a name. `load` reads what `from=` names, or `source` stands for it."""
     prefix, _, text = name.partition(":")
     if prefix != "synthetic":
         raise InputError(
@@ -102,28 +105,46 @@ def named_process(name: str, load: Loader | None = None) -> Process:
             "synthetic:KIND,seed=3,years=2."
         )
     kind, settings = KINDS[word], dict[str, Any](parse_pairs(pairs, "The market's setting"))
-    source = settings.pop("from", "")
+    named = settings.pop("from", "")
+    if source is not None and (named or kind not in (Bootstrap, Calibrated)):
+        raise InputError(
+            f"source= does not go with '{name}'. Give it with synthetic:bootstrap or "
+            "synthetic:calibrated, in place of from=."
+        )
     if kind in (Bootstrap, Calibrated):
-        if not source:
+        if source is None and not named:
             raise InputError(f"Name the market to draw from, as in synthetic:{word},from=FOLDER.")
-        settings = _from_market(kind, source, load) | settings
-    elif source and issubclass(kind, Paper):
-        settings = Model.load(source).model_dump(include={"kappa", "m", "c", "q"}) | settings
-    elif source:
+        settings = _drawn_from(kind, named if source is None else source, load or _read) | settings
+    elif named and issubclass(kind, Paper):
+        settings = Model.load(named).model_dump(include={"kappa", "m", "c", "q"}) | settings
+    elif named:
         raise InputError(f"synthetic:{word} is drawn from nothing. Leave out from=.")
     return kind(**settings)
 
 
-def _from_market(kind: type[Process], source: str, load: Loader | None) -> dict[str, Any]:
-    path = Path(source)
-    if kind is Calibrated and (
-        path.suffix.lower() == ".json" or (path / "calibration.json").is_file()
-    ):
-        return {"source": Calibration.load(path)}
-    if load is None:
-        raise InputError(f"Read {source} with load_market, and pass {kind.__name__}(source=...).")
-    market = load(source)
-    if kind is Bootstrap:
-        return {"source": market}
-    calibration, returns = calibrate(market), np.diff(np.log(market.spot))
-    return {"source": calibration, "volatility": round(returns.std() / math.sqrt(market.dt), 2)}
+def _drawn_from(kind: type[Process], source: Source, load: Loader) -> dict[str, Any]:
+    """The settings that a bootstrap or a calibrated market takes from its source."""
+    if isinstance(source, str):
+        path = Path(source)
+        saved = path.suffix.lower() == ".json" or (path / "calibration.json").is_file()
+        source = Calibration.load(path) if kind is Calibrated and saved else load(source)
+    if kind is Bootstrap and isinstance(source, Calibration):
+        raise InputError("A bootstrap resamples a market. Give one, or use synthetic:calibrated.")
+    if kind is Bootstrap or isinstance(source, Calibration):
+        return {"source": source}
+    calibration, returns = calibrate(source), np.diff(np.log(source.spot))
+    return {"source": calibration, "volatility": round(returns.std() / math.sqrt(source.dt), 2)}
+
+
+def _read(name: str) -> Market:
+    """A market in files, or a synthetic one. Venues lie in a later layer."""
+    if name.partition(":")[0] == "synthetic":
+        return named_market(name, _read)
+    if re.match(r"\w\w+:", name) and not Path(name).exists():
+        raise InputError(
+            f"from={name} is not a file or folder. For a venue, leave out from= and pass "
+            f"source=load_market({name!r})."
+        )
+    from carrywise.data.files import read_market
+
+    return read_market(name)

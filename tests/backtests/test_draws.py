@@ -1,11 +1,14 @@
 import signal
 
 import numpy as np
+import pandas as pd
 import pytest
 
+from carrywise import calibrate, load_market
 from carrywise.backtests.backtest import backtest
 from carrywise.backtests.draws import simulate_strategies
 from carrywise.backtests.processes import Jumps, Regimes
+from carrywise.errors import InputError
 from carrywise.strategy.account import Account
 from carrywise.tables import to_json
 
@@ -23,6 +26,46 @@ def test_a_row_is_the_backtest_of_its_market():
     assert row.gain_over_hold == figures.excess_return - hold.excess_return
     mean = result.distributions["threshold"]["excess_return"].mean
     assert mean == pytest.approx(result.table.excess_return.mean())
+
+
+@pytest.mark.parametrize("kind", ["bootstrap", "calibrated"])
+def test_a_source_is_a_folder_or_a_market(kind, synthetic, tmp_path):
+    part, name = synthetic[:4000], f"synthetic:{kind},years=0.5"
+    opens = part.time - part.interval
+    for leg in ("spot", "perp"):
+        candles = pd.DataFrame({"timestamp": opens, "close": getattr(part, leg)})
+        candles.to_csv(tmp_path / f"{leg}.csv", index=False)
+    paid = pd.DataFrame({"timestamp": part.settlement_time, "funding_rate": part.settlement_rate})
+    paid.to_csv(tmp_path / "funding.csv", index=False)
+
+    named = simulate_strategies(f"{name},from={tmp_path}", "hold", ACCOUNT, paths=3)
+    given = simulate_strategies(name, "hold", ACCOUNT, source=load_market(tmp_path), paths=3)
+    pd.testing.assert_frame_equal(named.table, given.table, check_exact=True)
+    single = backtest(load_market(f"{name},seed=2,from={tmp_path}"), "hold", ACCOUNT)
+    assert named.table.excess_return[2] == single.hold.performance.excess_return
+
+
+def test_a_source_may_be_a_calibration_or_synthetic(synthetic, tmp_path):
+    name, fitted = "synthetic:calibrated,years=0.5", calibrate(synthetic[:4000])
+    given = simulate_strategies(name, "hold", source=fitted, paths=2)
+    saved = simulate_strategies(f"{name},from={fitted.write(tmp_path)}", "hold", paths=2)
+    pd.testing.assert_frame_equal(given.table, saved.table)
+    nested = simulate_strategies("synthetic:bootstrap,years=0.5,from=synthetic", "hold", paths=2)
+    assert nested.process.source.name == "synthetic"
+    with pytest.raises(InputError, match="synthetic:calibrated"):
+        simulate_strategies("synthetic:bootstrap", source=fitted)
+
+
+def test_a_misplaced_source_is_refused_with_the_remedy(synthetic):
+    for market, source, remedy in [
+        (synthetic, None, "source=load_market"),
+        ("synthetic:bootstrap", "folder", "source=load_market"),
+        ("synthetic:bootstrap,from=binance:ETH", None, r"source=load_market\('binance:ETH'\)"),
+        ("synthetic:bootstrap,from=folder", synthetic, "in place of from="),
+        ("synthetic:jumps", synthetic, "with synthetic:bootstrap"),
+    ]:
+        with pytest.raises(InputError, match=remedy):
+            simulate_strategies(market, source=source)
 
 
 def test_threads_change_nothing():
