@@ -3,6 +3,7 @@ import signal
 import socket
 import sys
 import threading
+from functools import partial
 
 import pytest
 from distributed import LocalCluster
@@ -58,11 +59,8 @@ def same(one, other):
     return to_json(one.to_dict()) == to_json(other.to_dict())
 
 
-def test_a_plugin_sweep_survives_the_death_of_a_worker(client, synthetic, tmp_path):
-    file = tmp_path / "mine.py"
-    file.write_text(PLUGIN)
-    strategy = as_strategy(f"{file}:Mine")
-    file.unlink()
+def with_a_worker_killed(client, run):
+    """The result of `run` when a busy worker is killed before half of the work is done."""
     workers, killed = client.run(os.getpid), []
     assert len(set(workers.values()) - {os.getpid()}) == 2
 
@@ -72,20 +70,32 @@ def test_a_plugin_sweep_survives_the_death_of_a_worker(client, synthetic, tmp_pa
             killed.append(busy[0])
             os.kill(workers[busy[0]], signal.SIGKILL)
 
-    arguments = (synthetic[:5000], strategy, {"days": "1:20:100", "leverage": "1:4:4"})
-    result = sweep(*arguments, client=client, progress=kill)
+    result = run(client=client, progress=kill)
     assert len(killed) == 1
-    assert killed[0] not in client.nthreads()
     assert result.finished
-    assert same(result, sweep(*arguments))
+    assert killed[0] not in client.nthreads()
+    return result
 
 
-def test_monte_carlo_is_the_same_on_a_cluster(client):
-    paper = {"paths": 20_000, "steps": 20, "seed": 3}
-    assert same(simulate(**paper, client=client), simulate(**paper, threads=1))
-    drawn = ("synthetic:eth,years=0.3", "threshold")
-    remote = simulate_strategies(*drawn, paths=6, client=client)
-    assert same(remote, simulate_strategies(*drawn, paths=6))
+def test_a_plugin_sweep_survives_the_death_of_a_worker(client, synthetic, tmp_path):
+    file = tmp_path / "mine.py"
+    file.write_text(PLUGIN)
+    strategy = as_strategy(f"{file}:Mine")
+    file.unlink()
+    run = partial(sweep, synthetic[:5000], strategy, {"days": "1:20:100", "leverage": "1:4:4"})
+    assert same(with_a_worker_killed(client, run), run())
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        partial(simulate, paths=110_000, steps=1000, seed=3),
+        partial(simulate_strategies, "synthetic:eth,years=0.3", "threshold", paths=40),
+    ],
+    ids=["experiment", "strategies"],
+)
+def test_monte_carlo_survives_the_death_of_a_worker(client, run):
+    assert same(with_a_worker_killed(client, run), run(threads=1))
 
 
 def test_the_command_takes_a_scheduler(cli, cluster):

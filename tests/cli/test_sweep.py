@@ -31,7 +31,7 @@ def test_json_table_and_ledgers_agree_with_a_backtest(cli, tmp_path):
         *("--json", "--out", tmp_path, "--no-report"),
     ).json["strategies"]["threshold"]
     assert runs[3]["excess_return"] == single["excess_return"]
-    table = pd.read_csv(tmp_path / "sweep/sweep.csv", float_precision="round_trip")
+    table = pd.read_csv(tmp_path / "sweep/sweep.csv", converters={"excess_return": float})
     assert table["excess_return"].tolist() == [run["excess_return"] for run in runs]
     ledger = (tmp_path / "threshold/ledger.csv").read_bytes()
     assert (tmp_path / "sweep/ledgers/3.csv").read_bytes() == ledger
