@@ -1,6 +1,7 @@
 import ipaddress
 import json
 import os
+import signal
 import socket
 from functools import cache
 from pathlib import Path
@@ -49,6 +50,12 @@ def loopback_only():
         patch.setattr(socket.socket, "connect_ex", guard_connect(socket.socket.connect_ex))
         patch.setattr(socket, "getaddrinfo", getaddrinfo)
         yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def ctrl_c_is_heard():
+    """A shell makes its background jobs ignore Ctrl-C, which several tests send."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)
