@@ -3,13 +3,15 @@
 FOLDER holds hourly bars from 2020 to 2022 or later, in the plain format; `synthetic` works too.
 The replay covers 2021, with a commit for each bar, and the account's defaults.
 
-A bar's cost is the process's CPU time, and memory is its peak resident size, both by quarter. A
-restart is the wall time from starting the command to its first new bar, on copies of the journal
-taken two days after the start and two days before the end: the median of five, run in turn. Half
-a year is the wall time of the whole command, warm: the median of three.
+A bar's cost is wall and CPU time by quarter, refits and commits included. Memory is the resident
+size at each quarter's end, not the peak, which reading the files would set. A restart is the wall
+time from starting the command to its first new bar, on copies of the journal taken two days after
+the start and two days before the end: the median of five, run in turn. Imports are most of that,
+so the part that does grow, checking and reading the journal, is also timed alone. Half a year is
+the wall time of the whole command, warm: the median of three.
 """
 
-import resource
+import os
 import sqlite3
 import subprocess
 import sys
@@ -22,6 +24,7 @@ from statistics import median
 
 from benchmarks.timing import CARRYWISE
 from carrywise.adapters.markets import load_market
+from carrywise.paper.journal import reading
 from carrywise.paper.notices import Notice
 from carrywise.paper.replay import replay
 
@@ -32,6 +35,19 @@ BARS, EDGE = 365 * 24, 48
 def copy(source: Path, target: Path) -> None:
     with closing(sqlite3.connect(source)) as old, closing(sqlite3.connect(target)) as new:
         old.backup(new)
+
+
+def resident_megabytes() -> float:
+    if (statm := Path("/proc/self/statm")).exists():
+        return int(statm.read_text().split()[1]) * os.sysconf("SC_PAGESIZE") / 2**20
+    return int(subprocess.check_output(["ps", "-o", "rss=", "-p", str(os.getpid())])) / 2**10
+
+
+def seconds_to_read(path: Path) -> float:
+    began = time.perf_counter()
+    with reading(path) as journal:
+        journal.market()
+    return time.perf_counter() - began
 
 
 def replay_year(market: str, strategy: str, scratch: Path) -> None:
@@ -45,15 +61,13 @@ def replay_year(market: str, strategy: str, scratch: Path) -> None:
             copy(journal, scratch / ("start.db" if booked == EDGE else "end.db"))
         # The first bars load the compiled step.
         if booked == EDGE or (booked and booked % (BARS // 4) == 0):
-            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-            marks.append((booked, time.process_time(), peak))
+            marks.append((booked, time.perf_counter(), time.process_time(), resident_megabytes()))
         booked += 1
 
     replay(load_market(market), journal, strategy, start=START, end=END, tell=tell)
-    unit = 2**20 if sys.platform == "darwin" else 2**10
     for quarter, (before, after) in enumerate(pairwise(marks), 1):
-        cost = (after[1] - before[1]) / (after[0] - before[0])
-        print(f"quarter {quarter}: {cost * 1e3:.2f} ms a bar, {after[2] / unit:.0f} MB")
+        wall, cpu = (1e3 * (after[k] - before[k]) / (after[0] - before[0]) for k in (1, 2))
+        print(f"quarter {quarter}: {wall:.2f} ms a bar ({cpu:.2f} of CPU), {after[3]:.0f} MB")
     print(f"journal: {journal.stat().st_size / 2**20:.1f} MB")
 
 
@@ -81,6 +95,10 @@ def main(market: str, strategy: str = "banded") -> None:
                 times.append(seconds(journal, END, whole=False))
         early, late = map(median, restarts.values())
         print(f"restart: {early:.2f} s at the start, {late:.2f} s at the end, {late / early:.2f}x")
+        early, late = (
+            median(seconds_to_read(scratch / f"{name}.db") for _ in range(5)) for name in restarts
+        )
+        print(f"of which the journal: {early:.3f} s at the start, {late:.3f} s at the end")
         half = median(seconds(scratch / f"half-{turn}.db", MIDDLE, whole=True) for turn in range(3))
         print(f"half a year: {half:.1f} s")
 

@@ -63,6 +63,7 @@ class Connection:
         self._reached = False
         self._ready_at = 0.0  # by our own pacing
         self._barred_until = 0.0  # by the venue's word
+        self._barred_for = "asked us to wait"
 
     @cached_property
     def exchange(self) -> Any:
@@ -125,7 +126,7 @@ class Connection:
         return self.timing.clock() / SECOND
 
     def _retry(self, attempt: Callable[[], T]) -> T:
-        began, slept, failures, reason = self._now(), 0.0, 0, "asked us to wait"
+        began, slept, failures, reason = self._now(), 0.0, 0, self._barred_for
         patience, backoff = self.timing.patience, 0.0
         while True:
             barred = max(self._barred_until - self._now(), 0.0)
@@ -142,6 +143,8 @@ class Connection:
                 return attempt()
             except Fault as fault:
                 reason, backoff = str(fault), FIRST_WAIT * 2**failures
+                if self._barred_until > self._now():
+                    self._barred_for = reason
                 # Limits are counted by the minute, so keep asking for as much of one as we may.
                 backoff = min(backoff, 4.0) if fault.limited else backoff
                 if fault.offline and not self._reached:

@@ -60,6 +60,7 @@ def judge_bar(
 
     move = {leg: abs(math.log(candle.close / last[leg])) for leg, candle in good.items()}
     suspects = [leg for leg in good if move[leg] >= math.log(PRICE_JUMP)]
+    why = ""
     if len(good) == 2:
         new = good["perp"].close / good["spot"].close
         possible = abs(new - 1) <= WIDEST_BASIS
@@ -67,11 +68,12 @@ def judge_bar(
             suspects = []
         if not suspects and (abs(new / ratio - 1) > BASIS_JUMP or not possible):
             suspects = [max(move, key=move.__getitem__)]
+            why = f"moves the basis from {(ratio - 1) * 1e4:+,.0f} to {(new - 1) * 1e4:+,.0f} bp"
         if possible and doubted >= max(CONFIRM_BARS, CONFIRM_TIME / past.interval):
             suspects = []
     for leg in suspects:
-        close = good.pop(leg).close
-        faults.append(f"the {leg} price of {close:.6g} is absurd, after {last[leg]:.6g}")
+        close, reason = good.pop(leg).close, why or f"follows {last[leg]:.6g}"
+        faults.append(f"the {leg} price of {close:.6g} looks absurd, as it {reason}")
 
     in_spot = [c.close / (ratio if leg == "perp" else 1) for leg, c in good.items()]
     spot = in_spot[0] if good else last["spot"]

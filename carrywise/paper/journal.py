@@ -152,6 +152,8 @@ def reading(path: str | Path) -> Iterator[Journal]:
         journal = Journal(path, db)
         try:
             _check(journal)
+        except InputError:  # which is a ValueError too
+            raise
         except (sqlite3.Error, ValueError, TypeError, LookupError) as error:
             raise _unusable(path, f"is damaged ({error})") from None
         yield journal

@@ -5,6 +5,7 @@ from typing import Self
 from pydantic import Field
 
 from carrywise.backtests.step import Bar, State
+from carrywise.errors import InputError
 from carrywise.settings import Settings
 from carrywise.strategy.account import Account
 from carrywise.tables import percent
@@ -23,6 +24,11 @@ class Limits(Settings):
         full = (1 + 1 / account.leverage) / (1 + account.maintenance_margin) - 1
         if self.min_liquidation_distance is None:
             return self.replace(min_liquidation_distance=round(full / 4, 4))
+        if self.min_liquidation_distance >= max(full, 1):
+            raise InputError(
+                f"--min-liquidation-distance {self.min_liquidation_distance:g} would close any "
+                f"full position, whose distance is {full:.2f}. {_FRACTION}"
+            )
         return self
 
     def breach(self, state: State, bar: Bar, peak: float, account: Account) -> str | None:

@@ -195,6 +195,9 @@ class Live:
                 self._sleep(min(left / SECOND, LONGEST_SLEEP))
         elif self.start is not None and self._clock() > first + interval:
             self._say("warning", "--start has passed. A live run begins at the latest close")
+        # Started on the hour, it would begin a bar ago, and be paid for time before it ran.
+        if (left := SETTLE - self._clock() % interval) > 0:
+            self._sleep(left / SECOND)
         history = self.history or min(FIT_WINDOW, MOST_HISTORY * interval // DAY * DAY)
         if history < max(DAY, 10 * interval):
             raise InputError("--history is too short to fit on. Give a day and ten bars at least.")

@@ -147,7 +147,9 @@ class LiveTrader(Trader):
             legs,
             {"filled_at": desk.time, "wanted": wanted - state.position},
         )
+        small = wanted and not (position or thin)
         remarks = [
+            f"{show_coins(wanted)} is below the minimum order" if small else "",
             f"thin book, {show_coins(abs(wanted - position))} unfilled" if thin else "",
             f"halted, as {halted}" if halted else "",
         ]

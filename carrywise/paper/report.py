@@ -117,17 +117,19 @@ class PaperReport(Result):
         if len(self.market) == 1:
             return ["One bar is booked, so there is no return to compare yet."]
         gaps, earned = self.gaps, sum(self.status.pnl.values())
-        text = f"The run {'made' if earned >= 0 else 'lost'} {abs(earned):,.2f}"
+        text = f"The run {_outcome(earned)}"
         paper, tested = self.paper.ledger["equity"], self.backtest.ledger["equity"]
         if np.allclose(paper, tested, rtol=1e-9, atol=0):
             return [f"{text}. Its equity equals the backtest's in every bar."]
         gap, chief = sum(gaps.values()), max(gaps, key=lambda source: abs(gaps[source]))
         lines = [
-            f"{text}, which is {abs(gap):,.2f} {'more' if gap > 0 else 'less'} than the backtest. "
+            f"{text}, and the backtest {_outcome(earned - gap)}. "
             f"The largest difference is in {chief}: {gaps[chief]:+,.2f}."
         ]
         if missed := self.decisions["reason"].str.contains(MISSED).sum():
             lines.append(f"The loop missed {missed:,} of the bars, and the backtest traded them.")
+        if (self.events["kind"] == "limit").any():
+            lines.append("A limit closed the run's position. The backtest has no such limit.")
         if not self.live and not (self.events["kind"] == "adopted").any():
             lines.append(
                 "A replay should equal its backtest. Either the strategy uses later data, which "
@@ -194,6 +196,10 @@ def paper_report(path: str | Path) -> PaperReport:
         assumptions=tuple(assumptions),
         warnings=tuple(dict.fromkeys([*warnings, *plan.warnings, *doubts])),
     )
+
+
+def _outcome(earned: float) -> str:
+    return f"{'made' if earned >= 0 else 'lost'} {abs(earned):,.2f}"
 
 
 def _recorded(label: str, decisions: pd.DataFrame) -> Strategy:

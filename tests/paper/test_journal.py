@@ -83,7 +83,7 @@ def test_an_unusable_journal_is_refused_and_left_untouched(cli, run, journal, ki
     for outcome in (run("--strategy", "hold", "--adopt"), *readers):
         assert outcome.status == 2
         assert said in outcome.err
-        assert str(journal) in outcome.err
+        assert outcome.err.count(str(journal)) == 1
     assert (journal.read_bytes(), set(journal.parent.iterdir())) == (before, files)
 
 

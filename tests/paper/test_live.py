@@ -1,5 +1,6 @@
 """The real ccxt against the loopback venue, on a clock that the tests control."""
 
+import json
 import signal
 import time
 from contextlib import nullcontext
@@ -46,6 +47,7 @@ def test_weeks_of_trading_through_every_fault(rig, monkeypatch):
     for first, last, said, *setting in [
         (10, 19, "HTTP 503", server, "fault", "503"),
         (30, 32, "Try again in 900 s", server, "fault", "429"),
+        (36, 37, "has banned or blocked", server, "fault", "418"),
         (40, 41, "does not serve this location", server, "fault", "geo-block"),
         (50, 51, "unreadable", server, "fault", "cut-off"),
         (60, 63, "clock is 7,200 s ahead", server, "skew", -2 * HOUR),
@@ -169,12 +171,14 @@ def test_orders_below_the_minimum_add_up_across_restarts(rig):
         rig.run(strategy=Slow, account=account)
     report = paper_report(rig.path)
     assert len(report.fills) >= 2
+    assert "below the minimum order" in report.decisions["reason"][1]
     assert (report.fills["notional"] >= 20).all()
     lag = report.backtest.ledger["position"] - report.paper.ledger["position"]
     assert lag.abs().max() * report.market.spot[-1] < 23
 
 
 def test_once_books_what_is_due_and_no_more(rig):
+    rig.server.clock.now = FIRST + SECOND
     rig.run()
     assert "first bar" in rig.said("bar")[0]
     assert "216 bars" in rig.said("history")[0]
@@ -248,6 +252,11 @@ def test_a_drawdown_closes_the_position_until_it_is_resumed(rig):
     rig.run(hour(7), resume=True)
     held = rig.assert_whole(hour(7))["position"] > 0
     assert held.tolist() == [False, True, True, False, False, False, True, True]
+    report = paper_report(rig.path)
+    losses = (1e6 - run.ledger["equity"].iloc[-1] for run in (report.paper, report.backtest))
+    verdict = " ".join(report.summary().verdict)
+    assert "The run lost {:,.2f}, and the backtest lost {:,.2f}.".format(*losses) in verdict
+    assert "The backtest has no such limit" in verdict
 
 
 def test_nearing_liquidation_closes_the_position_once_the_books_allow(rig):
@@ -336,6 +345,7 @@ def test_a_long_bar_is_not_traded_hours_after_its_close(journal):
     [
         ({"position": 1.00005}, "multiple of 0.001, such as 1"),
         ({"end": FIRST}, "A venue is traded live"),
+        ({"limits": Limits(min_liquidation_distance=5)}, "whose distance is 0.32"),
         ({"history": HOUR}, "--history is too short"),
     ],
 )
@@ -482,3 +492,19 @@ def test_data_from_another_server_is_a_change_of_settings(rig):
     execute(rig.path, "UPDATE settings SET settings = json_set(settings, '$.server', NULL)")
     with pytest.raises(InputError, match="server: not set in the journal, localhost now"):
         rig.run()
+
+
+def test_a_live_run_refits_as_its_backtest_does_while_old_bars_leave_memory(journal, monkeypatch):
+    monkeypatch.setattr("carrywise.paper.live.LONGEST_SLEEP", 86_400)
+    history = History.seeded(FIRST - 725 * DAY, bars=800, interval=DAY)
+    with VenueServer(history) as server:
+        rig = Rig(server, journal, interval="1d", history=720 * DAY, strategy="feedback")
+        rig.run(FIRST + 40 * DAY)
+        rig.run(FIRST + 65 * DAY)
+    report = paper_report(journal)
+    assert rig.table("fits").index.tolist() == [FIRST + days * DAY for days in (0, 30, 60)]
+    aims = report.backtest.signals["aim"]
+    assert len(set(aims)) > 60
+    np.testing.assert_allclose([json.loads(s)["aim"] for s in report.decisions["signals"]], aims)
+    paid = rig.table("settlements").loc[FIRST + 1 :]
+    assert paid.index.tolist() == list(range(hour(8), FIRST + 65 * DAY + 1, 8 * HOUR))
