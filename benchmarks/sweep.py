@@ -5,13 +5,17 @@ through one hour, on both legs.
 
 Each sweep is timed whole, from the grid to the overfitting measures, on every core, in a fresh
 process whose peak memory is reported. Reading the market and loading compiled code come first
-and are not timed. Times are the best of several.
+and are not timed; fitting is. `threshold` has 10,000 runs, and the fitted strategies fewer, so
+that it all ends within minutes. Every run is stepped through every bar, even where two trade alike.
+Each time, ours or vectorbt's, is the best of as many repeats as begin within four seconds.
 
 vectorbt is given every advantage. It replays ready-made orders, taken from `threshold` ledgers,
 with fees but no funding, staking, interest, margin or statistics, and yields equity. Each engine
 that is installed (numba, and Rust with `vectorbt[rust]`) is timed through `Portfolio` and through
 its bare kernels, a run at a time so that its arrays stay in cache. The fastest is the yardstick.
 It uses one core, so the ratio for each second of processor time is given too.
+
+Monte Carlo follows, by the method in `benchmarks/monte_carlo.py`.
 """
 
 import argparse
@@ -26,6 +30,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from benchmarks import monte_carlo
 from carrywise.backtests.backtest import backtest
 from carrywise.backtests.parallel import cores
 from carrywise.backtests.sweep import sweep
@@ -36,12 +41,13 @@ from carrywise.units import Floats
 
 ACCOUNT = Account(staking=0.03, impact="none")
 FEES = np.array([0.001, 0.0005])
-# Each strategy's grid, and how many times it is timed.
-SWEEPS = {
-    "threshold": ({"window_days": "1:100:100", "level": "0:0.1:100"}, 5),
-    "feedback": ({"half_life_days": "1:30:20", "full_carry": "0.02:0.2:20"}, 2),
-    "banded": ({"leverage": "1:5:10", "spot_fee": "0.0002:0.002:10"}, 2),
+GRIDS = {
+    "threshold": {"window_days": "1:100:100", "level": "0:0.1:100"},
+    "feedback": {"half_life_days": "1:30:20", "full_carry": "0.02:0.2:20"},
+    "banded": {"leverage": "1:5:8", "spot_fee": "0.0002:0.002:8"},
 }
+PATIENCE = 4  # seconds
+TARGET = "for threshold with no impact is 50 times vectorbt, aiming for 200, in under 1,000 MB"
 
 
 class Speed(NamedTuple):
@@ -51,9 +57,9 @@ class Speed(NamedTuple):
     processor: float
 
 
-def best_speed(work: Callable[[], Any], bars: int, repeats: int) -> Speed:
-    times = []
-    for _ in range(repeats):
+def best_speed(work: Callable[[], Any], bars: int) -> Speed:
+    times: list[tuple[float, float]] = []
+    while sum(wall for wall, _ in times) < PATIENCE:
         wall, processor = time.perf_counter(), time.process_time()
         work()
         times.append((time.perf_counter() - wall, time.process_time() - processor))
@@ -63,10 +69,10 @@ def best_speed(work: Callable[[], Any], bars: int, repeats: int) -> Speed:
 def time_sweep(folder: str, strategy: str, impact: str) -> tuple[int, Speed, float]:
     """The runs, their speed, and the process's peak memory in MB."""
     market, account = read_market(folder), ACCOUNT.replace(impact=impact)
-    grid, repeats = SWEEPS[strategy]
+    grid = GRIDS[strategy]
     traded = len(sweep(market, strategy, {"delay": [1, 2]}, account).markets[0])
     runs = int(np.prod([int(spec.split(":")[2]) for spec in grid.values()]))
-    speed = best_speed(lambda: sweep(market, strategy, grid, account), runs * traded, repeats)
+    speed = best_speed(lambda: sweep(market, strategy, grid, account), runs * traded)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return runs, speed, peak / (1e6 if sys.platform == "darwin" else 1e3)
 
@@ -91,7 +97,7 @@ def time_vectorbt(folder: str) -> dict[str, Speed]:
         for name, prepare in (("Portfolio", _portfolio), ("bare kernels", _kernels)):
             replay = prepare(close, sizes, engine)
             np.testing.assert_allclose(np.hstack(replay()).T, expected, rtol=1e-9)
-            speeds[f"{engine}, {name}"] = best_speed(replay, len(sizes) * len(close), 20)
+            speeds[f"{engine}, {name}"] = best_speed(replay, len(sizes) * len(close))
     return speeds
 
 
@@ -156,7 +162,7 @@ def main() -> None:
 
     print(f"\n| Sweep on {cores()} cores | Impact | Runs | Million bars a second ", end="")
     print("| Times vectorbt | The same, core for core | Peak MB |\n|---|---|---|---|---|---|---|")
-    for strategy in SWEEPS:
+    for strategy in GRIDS:
         for impact in ("none", "estimate"):
             runs, speed, peak = alone(time_sweep, folder, strategy, impact)
             print(
@@ -166,9 +172,7 @@ def main() -> None:
                 flush=True,
             )
 
-    from benchmarks import monte_carlo
-
-    print()
+    print(f"\nThe target {TARGET}.\n")
     monte_carlo.main()
 
 
