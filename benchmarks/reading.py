@@ -3,27 +3,35 @@
     python -m benchmarks.reading [YEARS]
 
 Writes a seeded market in the plain format, with gaps and idle bars, to a temporary folder. Each
-side then runs as a whole process, in turn, and the medians are compared. The target is at most
-three times pyarrow's time, in under 2 GB.
+side then runs in a fresh process, in turn, and the medians are compared: of the whole process, and
+of the reading alone, without start-up and imports. The target is at most three times pyarrow's
+time, in under 2 GB.
 """
 
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from statistics import median
 from tempfile import TemporaryDirectory
 
 from benchmarks.timing import compare
 from carrywise.units import HOUR, MINUTE, YEAR, parse_time
 
 PYARROW = """
-import pathlib, sys
 from pyarrow import csv
-tables = [csv.read_csv(path) for path in pathlib.Path(sys.argv[1]).glob("*.csv")]
+def read(folder):
+    return [csv.read_csv(path) for path in folder.glob("*.csv")]
 """
 OURS = """
-import sys
-from carrywise.data.files import read_market
-read_market(sys.argv[1])
+import pyarrow.csv, carrywise.data.files
+from carrywise import load_market as read
+"""
+TIMED = """
+import pathlib, sys, time
+began = time.perf_counter()
+result = read(pathlib.Path(sys.argv[1]))
+with open(sys.argv[2], "a") as log:
+    print(time.perf_counter() - began, file=log)
 """
 
 
@@ -49,14 +57,23 @@ def write_market(folder: Path, years: float) -> None:
 
 
 def main(years: float = 5.0) -> None:
-    with TemporaryDirectory() as folder:
+    with TemporaryDirectory() as folder, TemporaryDirectory() as logs:
         # Elsewhere, as a child's peak memory starts from its parent's.
         with ProcessPoolExecutor(1) as pool:
             pool.submit(write_market, Path(folder), years).result()
-        programs = {"pyarrow.csv.read_csv": PYARROW, "read_market": OURS}
-        commands = {name: (sys.executable, "-c", code, folder) for name, code in programs.items()}
+        programs = {"pyarrow.csv.read_csv": PYARROW, "carrywise.load_market": OURS}
+        commands = {
+            name: (sys.executable, "-c", code + TIMED, folder, Path(logs, name))
+            for name, code in programs.items()
+        }
         theirs, ours = compare(commands).values()
-    print(f"Ratio {ours.seconds / theirs.seconds:.2f} (target 3), {ours.megabytes:.0f} MB (2000)")
+        # The first run of each only warms the caches.
+        bare, aligned = (
+            median(map(float, Path(logs, name).read_text().split()[1:])) for name in programs
+        )
+    print(f"Whole process: {ours.seconds / theirs.seconds:.2f} times pyarrow's (target 3)")
+    print(f"Reading alone: {aligned / bare:.2f} times, {aligned:.2f} s against {bare:.2f} s")
+    print(f"Peak memory: {ours.megabytes:.0f} MB (target 2000)")
 
 
 if __name__ == "__main__":

@@ -57,8 +57,9 @@ def read_toml(path: str | Path) -> dict[str, Any]:
         text = raw.decode("utf-16" if wide else "utf-8-sig")
     except UnicodeDecodeError:
         text = raw.decode("cp1252", errors="replace")
-    try:
-        return tomllib.loads("\n".join(text.replace("\xa0", " ").splitlines()))
+    lines = text.replace("\xa0", " ").splitlines()
+    try:  # a code fence is what pasting from a manual leaves
+        return tomllib.loads("\n".join("" if line.startswith("```") else line for line in lines))
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f"{path} is not valid TOML: {error}. Write one setting a line, as name = 0.5, "

@@ -57,7 +57,49 @@ def compare_legs(
             "they are one coin in one quote currency."
         )
         return [Finding("outliers", message)]
-    return shifted
+    return shifted or _stretches(spot.time, np.where(stale, np.nan, distance), interval, name)
+
+
+def _stretches(opens: Ints, distance: Floats, interval: int, name: str) -> list[Finding]:
+    """Legs that part or coincide for a stretch, as when one of many files is the wrong one."""
+    start, end = _lasting(opens, distance, distance > 0.5, interval)
+    if len(start):
+        raise InputError(
+            f"The legs of {name} look like different coins or contract sizes from "
+            f"{show_time(start[0])} to {show_time(end[0])}, where one is over 1.6 times the other. "
+            "Check the files for those dates."
+        )
+    return [
+        *_warn_lasting(opens, distance, distance > 0.02, interval, "The legs are over 2% apart"),
+        *_warn_lasting(opens, distance, distance < 1e-9, interval, "The legs are identical"),
+    ]
+
+
+def _lasting(opens: Ints, distance: Floats, flags: Flags, interval: int) -> tuple[Ints, Ints]:
+    """The first and last close of each spell of over a day. Unknown bars do not break one."""
+    if not flags.any():
+        return opens[:0], opens[:0]
+    known = np.flatnonzero(~np.isnan(distance))
+    first, last = _spells(flags[known])
+    start, end = opens[known[first]] + interval, opens[known[last]] + interval
+    long = (end - start >= DAY) & (last - first >= 4)
+    return start[long], end[long]
+
+
+def _warn_lasting(
+    opens: Ints, distance: Floats, flags: Flags, interval: int, what: str
+) -> list[Finding]:
+    start, end = _lasting(opens, distance, flags, interval)
+    return episodes(
+        "outliers",
+        start,
+        end,
+        end - start,
+        lambda i: (
+            f"{what} in every bar from {show_time(start[i])} to {show_time(end[i])}. Check the "
+            "files for those dates."
+        ),
+    )
 
 
 def compare_mark(
@@ -65,12 +107,14 @@ def compare_mark(
 ) -> list[Finding]:
     """Refuse the mark of another coin, and say where it is missing. Its bars were `length` long."""
     found = _shift(perp, mark, ("perp", "mark"), interval) if length <= interval else []
-    apart = typical(np.abs(np.log(mark.close / perp.close)))
-    if apart > (0.25 if found else 0.05):
+    distance = np.abs(np.log(mark.close / perp.close))
+    if typical(distance) > (0.25 if found else 0.05):
         raise InputError(
             f"The mark of {name} is far from its perp, and looks like another coin's. Give the "
             "perp's own mark price with --mark, or leave it out."
         )
+    what = "The mark is over 5% from the perp"
+    found += _warn_lasting(perp.time, distance, distance > 0.05, interval, what)
     if length > interval:
         message = (
             f"The mark has bars of {show_duration(length)}. Between their closes the perp's "
@@ -97,7 +141,7 @@ def examine(market: Market, spot: Candles, perp: Candles) -> list[Finding]:
     """Gaps, stale bars and outliers. The legs are on the market's grid, as they came."""
     found = []
     for role, leg in (("spot", spot), ("perp", perp)):
-        found += _gaps(market, leg, role) + _frozen(market, leg, role)
+        found += _gaps(market, leg, role) + _frozen(market, leg, role) + _rounded(leg, role)
     return found + _stale(market) + _outliers(market, perp)
 
 
@@ -235,6 +279,21 @@ def _frozen(market: Market, leg: Candles, role: str) -> list[Finding]:
     )
 
 
+def _rounded(leg: Candles, role: str) -> list[Finding]:
+    """Prices with too few digits, whose rounding looks like a basis that reverts at once."""
+    recent = leg.close[-2000:]
+    levels = np.sort(recent[~np.isnan(recent)])
+    steps = np.diff(levels) / levels[1:]
+    steps = steps[steps > 0]
+    if len(levels) < 100 or not 5 <= len(steps) < len(levels) / 2 or steps.min() < 0.002:
+        return []
+    message = (
+        f"The {role} price moves in steps of {steps.min():.1%}, which swamps the basis. If it was "
+        "rounded, export it again with all its digits."
+    )
+    return [Finding("rounded", message)]
+
+
 def _spikes(market: Market, values: Floats, least: float, what: str) -> list[Finding]:
     """Values that leave both neighbours by `least`, which a bad print does."""
     step = np.diff(values)
@@ -266,6 +325,13 @@ def _outliers(market: Market, perp: Candles) -> list[Finding]:
         )
         span = int(market.time[wide[0]]), int(market.time[wide[-1]])
         found.append(Finding("outliers", message, *span, warns=False))
+    if len(extreme := wide[np.abs(market.basis[wide]) > 0.1]):
+        span = int(market.time[extreme[0]]), int(market.time[extreme[-1]])
+        message = (
+            f"The basis is beyond 10% in {len(extreme):,} of the bars, first at "
+            f"{show_time(span[0])}. Check that those prices are real."
+        )
+        found.append(Finding("outliers", message, *span))
     body = np.maximum(market.perp, np.append(market.perp[0], market.perp[:-1]))
     for role, high in (("perp", perp.high), ("mark", market.mark_high)):
         if high is not None and (high > 1.5 * body).any():

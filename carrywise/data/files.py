@@ -118,9 +118,12 @@ class _Reader:
         files = " and ".join(f"{role}.csv" for role in missing)
         remedy = f"Add {files} to it, or give" if is_folder(source) else "Give"
         found = f" There is {'; '.join(seen)}." if seen else ""
+        columns = [f"--column {r}.{'rate' if r == 'funding' else 'close'}=NAME" for r in missing]
+        is_table = source is not None and not is_folder(source)
+        by_column = f" Or name its columns: {' '.join(columns)}." if is_table else ""
         raise InputError(
             f"{where} no {' and no '.join(missing)} data.{found} {remedy} {flags}, repeating the "
-            "flag for each file."
+            f"flag for each file.{by_column}"
         )
 
     def _coin(self) -> str | None:
@@ -138,7 +141,8 @@ class _Reader:
             if other != coin and not wrapped:
                 raise InputError(
                     f"The files are for different coins: {coin} in {name}, and {other} in "
-                    f"{other_name}. Give one coin's files with --spot, --perp and --funding."
+                    f"{other_name}. Give one coin's files with --spot, --perp and --funding, or "
+                    "rename a file whose name misleads."
                 )
         return coin
 

@@ -21,11 +21,12 @@ from carrywise.errors import InputError
 HEAD = 1 << 16  # bytes that are enough to tell what a file is
 _ROWS = 120
 _STAMP = re.compile(
-    r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}(?!\d|[.,]\d)|\d{4}[年년]|\d{8} \d"  # a date
+    r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}(?!\d|[.,]\d)|\d{4}[年년]|\d{8}[ tT]\d"  # a date
     r"|(\w+,? )?(\d{1,2}\w*[-/ .]+[^\W\d]{3,9}|[^\W\d]{3,9}\.?[-/ ]\d{1,2}\w*)[-/ ,.]+\d\d"
     r"|([12]\d{9,18}|20\d{6})([.,]\d+)?$|[12]([,. \xa0\u202f]\d{3}){3,6}$"  # since 1970
     r"|[12][.,]\d+[eE]\+?(0?9|1[258])$"
 )
+_FIGURE = re.compile(r"-?\d+[.,]\d+(?:[eE]-?\d+)?%?")  # which no header or title has for a cell
 _JSON = re.compile(r'\s*((```|//).*\s+)*(\{\s*["}]|\[\s*[\[{\]])')
 # Columns without a header, by their number. OKX's and Binance's rows begin as ccxt's do.
 _BAR = ["time", "open", "high", "low", "close", "volume"]
@@ -83,17 +84,18 @@ def _layout(rows: Sequence[Sequence[str]]) -> _Layout | None:
     ]
     # The header is the row that is as wide as the data and has most names that we know.
     named = [n for n, count in enumerate(known) if count >= 0 and len(rows[n]) >= width - 1]
-    named = [n for n in named if not any(re.fullmatch(r"-?\d+[.,]\d+", c) for c in rows[n])]
+    # A first row of figures is data even if its time is spoilt, so that its loss is reported.
+    data = {n for n, row in enumerate(rows) if any(map(_FIGURE.fullmatch, row))}
+    named = [n for n in named if n not in data]
+    data = {n for n in data if len(rows[n]) == width > 2} | set(dated)
     top = max(named, key=lambda n: (known[n], sum(map(bool, rows[n])), n), default=-1)
     below = range(top + 1, len(rows))
     if top < 0:
-        start = next(n for n in dated if len(rows[n]) == width)
+        start = min(n for n in data if len(rows[n]) == width)
         filled = [c for c in range(width) if any("".join(rows[n][c : c + 1]) for n in dated)]
         header = [*[""] * filled[0], *_unnamed(filled[-1] + 1 - filled[0]), *[""] * width][:width]
     else:  # rows of units or tickers may come first, but have no digit where the time is
-        start = next(
-            n for n in below if n in dated or re.match(r"\d", "".join(rows[n][stamp:][:1]))
-        )
+        start = next(n for n in below if n in data or re.match(r"\d", "".join(rows[n][stamp:][:1])))
         header = _grouped([*rows[top], ""][:width], rows[top - 1] if top else [])
     cells = [cell for n in dated for cell in rows[n] if not is_stamp(cell)]
     return _Layout(header, start, decimal_mark(cells))

@@ -1,14 +1,16 @@
 """Candles from sheets, and several downloads of one series joined into one."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from datetime import UTC
 
 import numpy as np
 
 from carrywise.data.candles import Candles, runs, typical, usual_step
-from carrywise.data.hints import Hints
+from carrywise.data.hints import MARKET_ROLES, Hints
 from carrywise.data.market import Finding
-from carrywise.data.names import meaning
-from carrywise.data.sheet import Sheet
+from carrywise.data.names import meaning, words
+from carrywise.data.sheet import Sheet, as_floats, is_number
 from carrywise.data.stamps import Stamps, read_stamps
 from carrywise.errors import InputError
 from carrywise.units import DAY, MINUTE, SECOND, Floats, Ints, show_duration, show_time
@@ -19,9 +21,7 @@ _MOST_A_DAY = 1e12  # in money, well above what any coin trades
 def price_column(sheet: Sheet, role: str, hints: Hints) -> int:
     """The column of closing prices: by its name, or as the only one beside the time."""
     column = sheet.find(role, "close", hints)
-    if column is None and "value" in sheet.header:
-        return sheet.header.index("value")
-    if column is None:
+    if column is None and (column := sheet.lone()) is None:
         raise sheet.lacks(role, "close")
     return column
 
@@ -43,7 +43,8 @@ def read_candles(sheet: Sheet, role: str, hints: Hints, found: list[Finding]) ->
             row = np.arange(len(sheet.table))[stamps.rows][np.argmax(values < 0)]
             problem = f"is negative, so it is no {role} {job}. Check the cell and the file's role."
             raise sheet.refuse(at, row, problem)
-        return values if (values > 0).any() else None
+        # A day of no volume is a halt. Only the whole leg can show that there is never any.
+        return values if (values >= 0 if job == "volume" else values > 0).any() else None
 
     close, high = amounts("close"), amounts("high")
     if close is None:
@@ -51,14 +52,18 @@ def read_candles(sheet: Sheet, role: str, hints: Hints, found: list[Finding]) ->
             f"{sheet.name} has no prices in {sheet.header[column]!r}. Check that it holds the "
             f"{role} candles, or name the column with --column {role}.close=NAME."
         )
+    _check_order(sheet, role, column, close, stamps, hints)
     volume = taker_buy = None
     if role in ("spot", "perp"):
         volume, taker_buy = amounts("volume"), amounts("taker_buy")
-        coins = _in_coins(volume, amounts("quote_volume"), close, usual_step(stamps.time[:1000]))
-        if coins is not None:
+        _check_volume(sheet, role, close, volume)
+        money, step = amounts("quote_volume"), usual_step(stamps.time[:1000])
+        if money is None and volume is not None:
+            money = volume if _is_money(sheet, role, volume, close, step, found) else None
+        if money is not None and (money is volume or not _is_coins(volume, money, close)):
             message = f"The {role} volume in coins was worked out from its volume in money."
             found.append(Finding("read", message, warns=False))
-            volume, taker_buy = coins, None
+            volume, taker_buy = money / np.where(close > 0, close, np.nan), None
     if high is not None and np.mean(high < close * (1 - 1e-6)) > 0.2:
         high = None  # not a high: some venues put the low in that place
     found += [*skipped_rows(sheet, stamps, column), *zone_note(stamps, role, hints)]
@@ -76,17 +81,54 @@ def read_candles(sheet: Sheet, role: str, hints: Hints, found: list[Finding]) ->
     return candles.take(priced)
 
 
-def _in_coins(
-    volume: Floats | None, money: Floats | None, close: Floats, step: int
-) -> Floats | None:
-    """Volume in coins, if `volume` is absent or is in something else, which would hide impact."""
-    if volume is not None:
-        turnover = typical(volume[:1000] * close[:1000])
-        if money is None and turnover * DAY > _MOST_A_DAY * step > 0:
-            money = volume  # as Yahoo has it
-        elif money is None or not turnover > 2 * typical(money[:1000]):  # else it counts contracts
-            return None
-    return None if money is None else money / np.where(close > 0, close, np.nan)
+def _check_order(
+    sheet: Sheet, role: str, column: int, close: Floats, stamps: Stamps, hints: Hints
+) -> None:
+    """Rows with no header are taken in ccxt's order, but some venues put the low fifth."""
+    if list(sheet.header[3:5]) != ["low", "close"] or column != 4 or len(close) < 8:
+        return
+    if is_number(sheet.table[3]):
+        low = as_floats(sheet.table[3].slice(0, 1000))
+    else:
+        low = replace(sheet, table=sheet.table.slice(0, 1000)).parse_numbers(3, hints)[0]
+    rows = stamps.rows if isinstance(stamps.rows, slice) else stamps.rows[stamps.rows < 1000]
+    above = low[rows] - close[: len(low[rows])]
+    if not (above < 0).any() and np.mean(above > 0) > 0.5:
+        raise InputError(
+            f"The columns of {sheet.name} are not in the order time, open, high, low, close: the "
+            f"fifth is always below the fourth. Number the close with --column {role}.close=N."
+        )
+
+
+def _check_volume(sheet: Sheet, role: str, close: Floats, volume: Floats | None) -> None:
+    if volume is None or len(close) < 8:
+        return
+    close, volume = close[:1000], volume[:1000]
+    if np.ptp(volume) > 0 and np.mean(np.abs(volume - close) < 0.03 * close) > 0.9:
+        raise InputError(
+            f"The {role} volume in {sheet.name} follows the price, so that column is a price. "
+            f"Name or number the right one with --column {role}.volume=N."
+        )
+
+
+def _is_money(
+    sheet: Sheet, role: str, volume: Floats, close: Floats, step: int, found: list[Finding]
+) -> bool:
+    """Whether a plain `volume` is in money, which taken as coins would hide impact."""
+    if any(words(name) in (["adj", "close"], ["dividends"]) for name in sheet.header):
+        return True  # Yahoo's layout
+    if not typical(volume[:1000] * close[:1000]) * DAY > _MOST_A_DAY * step > 0:
+        return False
+    message = f"The {role} volume is more than any coin trades, so it was taken to be in money."
+    found.append(Finding("volume", message))
+    return True
+
+
+def _is_coins(volume: Floats | None, money: Floats, close: Floats) -> bool:
+    """Whether `volume` is in coins. If it is worth far more than `money`, it counts contracts."""
+    if volume is None:
+        return False
+    return not typical(volume[:1000] * close[:1000]) > 2 * typical(money[:1000])
 
 
 def bar_opens(sheet: Sheet, stamps: Stamps, role: str, hints: Hints, found: list[Finding]) -> Ints:
@@ -140,6 +182,10 @@ def zone_note(stamps: Stamps, role: str, hints: Hints) -> list[Finding]:
     if stamps.local is None:
         return []
     message = f"Stamps with no zone were read as {hints.zone_of(role) or 'UTC'} for the {role}."
+    local = [zone for zone in hints.timezone.values() if zone is not UTC]
+    if local and hints.zone_of(role) is None and role in MARKET_ROLES:
+        message += f" Another file is in {local[0]}: confirm with --timezone {role}=ZONE."
+        return [Finding("stamps", message)]
     return [Finding("read", message, warns=False)]
 
 
@@ -153,6 +199,10 @@ def join_candles(parts: Sequence[tuple[str, Candles]], role: str, found: list[Fi
             f"interval with --{role}."
         )
     leg = parts[0][1] if len(parts) == 1 else _concatenate([part for _, part in parts])
+    if leg.volume is not None and not (leg.volume > 0).any():
+        leg = replace(leg, volume=None)
+        message = f"The {role} volume is zero throughout, and was taken as unknown."
+        found.append(Finding("read", message, warns=False))
     if (leg.time[1:] > leg.time[:-1]).all():
         return leg
     # Of two downloads of one bar, the one with more volume is the finished one.

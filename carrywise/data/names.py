@@ -7,11 +7,11 @@ from typing import NamedTuple
 _ROLES = {
     "spot": {"spot"},
     "perp": {"perp", "perps", "perpetual", "perpetuals", "future", "futures", "fut", "swap"},
-    "mark": {"mark", "markprice"},
+    "mark": {"mark"},
 }
-_TIME = {"time", "timestamp", "date", "datetime", "ts", "unix", "epoch", "day", "dt", "opentime"}
-_TIME |= {"fundingtime", "starttime", "datum", "zeit", "fecha", "日期", "时间", "дата"}
-_RATE = {"funding", "fundingrate", "realizedrate", "rate", "fr"}
+_TIME = {"time", "timestamp", "date", "datetime", "ts", "unix", "epoch", "day", "dt"}
+_TIME |= {"datum", "zeit", "fecha", "日期", "时间", "дата"}
+_RATE = {"funding", "rate", "fr"}
 _QUOTE = {"quote", "usd", "usdt", "usdc", "busd", "notional", "turnover", "volumeto"}
 _SYMBOL = {"symbol", "contracts", "contract", "pair", "ticker", "instrument", "inst", "coin"}
 # A column with one of these words is never a leg's own price, nor a settled rate.
@@ -22,7 +22,17 @@ _OTHER |= {"open", "low", "adj", "fee", "pnl"}
 _LETTERS = {"t": "time", "o": "open", "h": "high", "c": "close", "v": "volume"}
 _NOT_MARKET = {"index", "premium", "depth", "trades", "metrics", "interest", "ledger", "result"}
 _NOT_MARKET |= {"readme", "staking", "apr", "peg"}
-_PAIR = r"(?:1000+|1M(?=[A-Z]{3}))?([A-Z0-9]{1,12}?)[-_/ ]?(?:USDT|USDC|FDUSD|BUSD|USD|PERP)"
+_NOT_COINS = {"price", "prices", "data", "close", "binance", "bybit", "okx", "hyperliquid", "hl"}
+_NOT_COINS |= {"kraken", "coinbase", "kucoin", "bitget", "deribit", "dydx", "gate", "um", *_QUOTE}
+_PAIR = (
+    r"(?:1000+|1M(?=[A-Z]{3}))?([A-Z0-9]{1,12}?)(?:1000+)?[-_/ ]?"
+    r"(?:USDT|USDC|FDUSD|(?<!BN)BUSD|USD|PERP)"
+)
+# What is left of camelCase once its letter case is changed. A longer part comes before its prefix.
+_PART = re.compile(
+    "spot|perp|futures|mark|index|open|high|low|close|last|next|price|px|timestamp|time|start|end"
+    "|funding|rate|realized|interval|hours|volume|vol|ccy|quote|base|asset|taker|buy"
+)
 
 
 class Meaning(NamedTuple):
@@ -36,12 +46,21 @@ class Meaning(NamedTuple):
 def words(name: str) -> list[str]:
     """The words of a name in any style: openTime, OPEN_TIME, Open time."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", name))
-    return re.findall(r"[^\W_]+", spaced.lower())
+    found = []
+    for word in re.findall(r"[^\W_]+", spaced.lower()):
+        parts = _PART.findall(word)
+        found += parts if "".join(parts) == word else [word]
+    return found
+
+
+def is_neutral(column: str) -> bool:
+    """Whether a column's name says nothing of what it holds: value, ETH, Schlusskurs."""
+    return meaning(column) is None and not set(words(column)) & (_OTHER | {"taker", "buy"})
 
 
 def meaning(column: str) -> Meaning | None:
     """What a column holds, going by its name."""
-    said = set(words(_LETTERS.get(column, column)))
+    said = set(words(_LETTERS.get(column.lower(), column)))
     role = next((role for role, names in _ROLES.items() if said & names), None)
     said -= _ROLES.get(role or "", set())
 
@@ -58,8 +77,8 @@ def meaning(column: str) -> Meaning | None:
     if said & _OTHER:
         return None
     if said & _RATE:
-        settled = said & {"realized", "realised", "realizedrate", "settled"}
-        rank = 0 if settled else 2 if said & {"funding", "fundingrate"} else 4
+        settled = said & {"realized", "realised", "settled"}
+        rank = 0 if settled else 2 if "funding" in said else 4
         return Meaning("funding", "rate", rank + bool(said - _RATE))
     if said & {"taker", "buy"}:
         is_buy = {"taker", "buy"} <= said and not said & _QUOTE
@@ -80,7 +99,7 @@ def role_in_name(path: str) -> str | None:
     """The role that a file's name gives it, or else the nearest folder's. "" is none at all."""
     for part in reversed(re.split(r"[\\/]", path)):
         said = set(words(part))
-        if said & {"funding", "fundingrate", "fundingrates"}:
+        if said & {"funding", "fundingrates"}:
             return "funding"
         if said & _NOT_MARKET:
             return ""
@@ -98,7 +117,7 @@ def coin_in(text: str) -> str | None:
     text = re.sub(r"[a-z0-9]{2,}usd[tc]", lambda joined: joined[0].upper(), text)
     for match in re.finditer(rf"(?<![A-Za-z0-9]){_PAIR}(?:PERP)?(?![A-Za-z])", text):
         coin = match[1]
-        is_word = role_in_name(coin) is not None or coin.lower() in {"price", "prices", *_QUOTE}
+        is_word = role_in_name(coin) is not None or coin.lower() in _NOT_COINS
         if not is_word and not re.fullmatch(r"\d+[MHD]?", coin):
             return "BTC" if coin == "XBT" else coin
     return None

@@ -13,10 +13,10 @@ from carrywise.data.legs import list_names, skipped_rows, zone_note
 from carrywise.data.market import LONGEST_USUAL_FUNDING as EIGHT_HOURS
 from carrywise.data.market import Finding
 from carrywise.data.names import words
-from carrywise.data.sheet import Sheet
+from carrywise.data.sheet import Sheet, is_number
 from carrywise.data.stamps import read_stamps, to_utc
 from carrywise.errors import InputError
-from carrywise.units import HOUR, MINUTE, YEAR, Flags, Floats, Ints, show_duration, show_time
+from carrywise.units import DAY, HOUR, MINUTE, YEAR, Flags, Floats, Ints, show_duration, show_time
 
 _NEUTRAL = 1e-4  # for eight hours: what venues pay while the premium is small
 _CHANGES = 6  # in a row, that must keep one rhythm to show that a rate is being repeated
@@ -27,14 +27,19 @@ _SUMMER_TIME_ZONES = (
 
 
 def rate_column(sheet: Sheet, hints: Hints, *, sure: bool) -> int | None:
-    """The column of rates. If the sheet is `sure` to hold funding, a lone `value` will do."""
+    """The column of rates. If the sheet is `sure` to hold funding, a lone column will do."""
     if (column := sheet.find("funding", "rate", hints)) is not None:
         return column
     opens, closes = (sheet.find("funding", job, hints) for job in ("open", "close"))
     if opens is not None and closes is not None:
         # Freqtrade keeps funding as candles, with the rate as the open and zeros beside it.
         return opens if set(sheet.sample(closes)) <= {"0", "0.0", "0,0"} else None
-    return sheet.header.index("value") if sure and "value" in sheet.header else None
+    return sheet.lone() if sure else None
+
+
+def _is_plain(sheet: Sheet) -> bool:
+    """Whether a sheet is in the plain format, which says that a row is a settlement's fraction."""
+    return list(sheet.header) == ["timestamp", "funding_rate"] and is_number(sheet.table[0])
 
 
 def read_funding(sheet: Sheet, hints: Hints, found: list[Finding]) -> Funding:
@@ -59,7 +64,15 @@ def read_funding(sheet: Sheet, hints: Hints, found: list[Finding]) -> Funding:
     rows = rows[_unique(time[rows], rate[rows], sheet.name)]
     settled, at = _settlements(sheet, time[rows], rate[rows], hints, found)
     rows = rows[settled]
-    funding = Funding(at, rate[rows], hints.funding_interval)
+    interval, step = hints.funding_interval, usual_step(snap(at))
+    if interval is None and _is_plain(sheet) and step in (12 * HOUR, DAY):
+        interval = step
+        message = (
+            f"The rows of {sheet.name} are {show_duration(step)} apart, and each was taken as all "
+            "the funding of its period. If they are samples, give every settlement instead."
+        )
+        found.append(Finding("funding interval", message))
+    funding = Funding(at, rate[rows], interval)
     _check_hours(sheet, funding, None if stamps.local is None else stamps.local[rows], hints, found)
     return replace(funding, rate=funding.rate / _unit(sheet, column, funding, hints, found))
 
@@ -92,8 +105,8 @@ def _settlements(
     rows, step = np.arange(len(time)), usual_step(time)
     if step > EIGHT_HOURS - HOUR or not step:
         return rows, time
-    if np.mean(rate == 0) > 0.45 and usual_step(time[rate != 0]) > 1.5 * step:
-        rows = rows[(rate != 0) | (time % EIGHT_HOURS < min(step, MINUTE))]
+    if (due := _among_zeros(time, rate, step)) is not None:
+        rows = rows[due]
         message = f"The zeros between settlements in {sheet.name} were left out."
         found.append(Finding("read", message, warns=False))
         return rows, time[rows]
@@ -106,11 +119,11 @@ def _settlements(
             )
     hours, step = snap(time[rows]), max(round(step / HOUR), 1) * HOUR
     if hints.funding_interval:
-        length, due = np.full(len(rows), hints.funding_interval), hours % hints.funding_interval
+        length, into = np.full(len(rows), hints.funding_interval), hours % hints.funding_interval
     else:
-        length, due = _rhythm(sheet, hours, rate[rows], step)
+        length, into = _rhythm(sheet, hours, rate[rows], step, found)
     repeated = length > step
-    settled = np.where(repeated, hours - due, time[rows])
+    settled = np.where(repeated, hours - into, time[rows])
     first, _ = runs(settled)
     if len(first) < len(time):
         lengths = [show_duration(each) for each in np.unique(np.maximum(length, step))[::-1]]
@@ -120,11 +133,29 @@ def _settlements(
         )
         if len(lengths) > 1:
             message += " Near a change of interval that count is inferred; --funding is exact."
-        found.append(Finding("repeated funding", message, warns=len(lengths) > 1))
+        surprise = _is_plain(sheet) and not hints.funding_interval
+        if surprise:
+            message += f" If every row is paid, pass --funding-interval {show_duration(step)}."
+        found.append(Finding("repeated funding", message, warns=len(lengths) > 1 or surprise))
     return rows[first], settled[first]
 
 
-def _rhythm(sheet: Sheet, hours: Ints, rate: Floats, step: int) -> tuple[Ints, Ints]:
+def _among_zeros(time: Ints, rate: Floats, step: int) -> Flags | None:
+    """The settlements of a table that holds zero between them, if it is such a table."""
+    paid = time[rate != 0]
+    gaps = np.diff(snap(paid))
+    if np.mean(rate == 0) < 0.45 or not len(gaps) or not gaps.all():
+        return None
+    length = min(typical(gaps), EIGHT_HOURS)
+    if length < 1.5 * step or (step >= HOUR and np.mean(gaps % length == 0) < 0.8):
+        return None  # the zeros are rates
+    latest = paid[(np.searchsorted(paid, time, side="right") - 1).clip(0)]
+    return (time - latest + step // 2) % length < step
+
+
+def _rhythm(
+    sheet: Sheet, hours: Ints, rate: Floats, step: int, found: list[Finding]
+) -> tuple[Ints, Ints]:
     """For each row, the funding interval that the changes of rate show, and how far into it.
 
     A repeated rate changes only every 2, 4 or 8 hours. A truly hourly one also stays put, at
@@ -133,7 +164,9 @@ def _rhythm(sheet: Sheet, hours: Ints, rate: Floats, step: int) -> tuple[Ints, I
     changed = np.flatnonzero(rate[1:] != rate[:-1]) + 1
     changes = hours[changed[hours[changed] - hours[changed - 1] <= step]]  # a gap hides the hour
     length, anchor = np.full(len(hours), step), hours
-    if len(changes) >= 3:
+    # A rate that holds for days at a time shows no rhythm, whatever hours it changes at.
+    lively = bool((np.diff(changes) <= EIGHT_HOURS).any())
+    if shown := lively and len(changes) >= 3:
         width = min(_CHANGES, len(changes) - 1)
         rhythm = np.gcd.reduce(sliding_window_view(np.diff(changes), width), axis=1)
         rhythm = np.gcd(rhythm, EIGHT_HOURS)
@@ -147,13 +180,18 @@ def _rhythm(sheet: Sheet, hours: Ints, rate: Floats, step: int) -> tuple[Ints, I
     close = (np.diff(hours, prepend=0) <= step) & (length <= step)
     neutral = np.isclose(rate, _NEUTRAL) | np.isclose(rate, 100 * _NEUTRAL)
     eightfold = step == HOUR and close.sum() > 8 and neutral[close].mean() > 0.2
-    too_still = len(changes) < 3 <= len(hours) - len(changed) - 1
-    if eightfold or (too_still and typical(np.abs(rate)) * EIGHT_HOURS / step > 1.9 * _NEUTRAL):
-        raise InputError(
+    too_still = not shown and len(hours) - len(changed) > 3 and typical(rate) != 0
+    too_still = too_still and not np.isclose(rate, _NEUTRAL * step / EIGHT_HOURS).any()
+    if eightfold or too_still:
+        doubt = (
             f"{sheet.name} has a funding rate every {show_duration(step)}. Each row could be a "
-            "settlement, or could repeat a rate that is paid every 8h. Say which with "
-            f"--funding-interval {show_duration(step)} or --funding-interval 8h."
+            "settlement, or could repeat a rate that is paid every 8h."
         )
+        flags = f"--funding-interval {show_duration(step)} or --funding-interval 8h"
+        if lively or not _is_plain(sheet):
+            raise InputError(f"{doubt} Say which with {flags}.")
+        message = f"{doubt} All were paid, as the plain format says. Confirm with {flags}."
+        found.append(Finding("repeated funding", message))
     return length, (hours - anchor) % length
 
 
@@ -192,6 +230,9 @@ def _unit(sheet: Sheet, column: int, funding: Funding, hints: Hints, found: list
     # As a fraction, 0.002 is over 200% a year, and a quarter of that never keeps changing sign.
     two_sided = min(np.mean(funding.rate > 0), np.mean(funding.rate < 0)) > 0.2
     large = not neutral and (typical(size) >= (5e-4 if two_sided else 2e-3) or size.mean() >= 3e-3)
+    in_percent = np.isclose(size, 100 * _NEUTRAL).mean() > 0.05
+    # A few values in the plain format are a scenario written by hand, and not a venue's export.
+    by_hand = _is_plain(sheet) and not in_percent and len(np.unique(size)) < 10
     yearly = _NEUTRAL * YEAR / EIGHT_HOURS
     if np.mean(np.isclose(funding.rate, yearly) | np.isclose(funding.rate, 100 * yearly)) > 0.05:
         raise InputError(
@@ -202,7 +243,7 @@ def _unit(sheet: Sheet, column: int, funding: Funding, hints: Hints, found: list
         unit, divisor = "basis points", 1e4
     elif sheet.is_percent(column, hints.funding_unit):
         unit, divisor = "percentages", 100.0
-    elif large and hints.funding_unit is None:
+    elif large and hints.funding_unit is None and not by_hand:
         raise InputError(
             f"The funding in {sheet.name} is typically {typical(np.abs(funding.rate)):g}, which is "
             "ordinary as a percentage and extreme as a fraction. Say which with --funding-unit "
@@ -216,8 +257,16 @@ def _unit(sheet: Sheet, column: int, funding: Funding, hints: Hints, found: list
             f"{sheet.name} has a funding rate of {funding.rate[worst] / divisor:.0%} at "
             f"{show_time(funding.time[worst])}, which no venue pays. Check the row and the file."
         )
-    doubtful = neutral and divisor > 1
-    message = f"Funding rates were read from {sheet.header[column]!r}, as {unit}."
-    message += " They look like fractions: check --funding-unit." if doubtful else ""
-    found.append(Finding("read", message, warns=bool(doubtful)))
+    if neutral and in_percent:
+        doubt = " Some look like fractions and some like percentages: check the file."
+    elif neutral and divisor > 1:
+        doubt = " They look like fractions: check --funding-unit."
+    elif large and divisor == 1 and hints.funding_unit is None:
+        doubt = " They are very large: confirm with --funding-unit fraction or percent."
+    elif len(size) > 30 and not size.any():
+        doubt = " They are all zero: check that they were not rounded."
+    else:
+        doubt = ""
+    message = f"Funding rates were read from {sheet.header[column]!r}, as {unit}.{doubt}"
+    found.append(Finding("read", message, warns=bool(doubt)))
     return divisor

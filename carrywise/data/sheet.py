@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from carrywise.data.hints import Hints
-from carrywise.data.names import meaning, words
+from carrywise.data.names import is_neutral, meaning, words
 from carrywise.errors import InputError
 from carrywise.units import Floats
 
@@ -42,6 +42,17 @@ class Sheet:
             if found and found.field == job and found.role in (role, role if own else None)
         }
         return self.best(ranks, role, job)
+
+    def lone(self) -> int | None:
+        """The only column beside the time, if its name does not say that it is something else."""
+        if "value" in self.header:
+            return self.header.index("value")
+        others = [
+            column
+            for column, name in enumerate(self.header)
+            if name and not ((found := meaning(name)) and found.field in ("time", "symbol"))
+        ]
+        return others[0] if len(others) == 1 and is_neutral(self.header[others[0]]) else None
 
     def chosen(self, role: str, job: str, hints: Hints) -> int | None:
         """The column that `--column` names, by its name or its number."""
@@ -98,8 +109,20 @@ class Sheet:
         """Whether a column is in percent: by its cells, or else by a hint, or else by its name."""
         name = self.header[column]
         in_name = "%" in name or bool({"pct", "percent", "percentage"} & set(words(name)))
-        in_cells = any("%" in cell for cell in self.sample(column))
-        return in_cells or (in_name if unit is None else unit == "percent")
+        return self._has_percent_signs(column) or (in_name if unit is None else unit == "percent")
+
+    def _has_percent_signs(self, column: int) -> bool:
+        if is_number(self.table[column]):
+            return False
+        from pyarrow import compute as pc
+
+        text = as_text(self.table[column])
+        signed = pc.match_substring_regex(text, r"\d ?%|^% ?-?\d").to_numpy()
+        bare = pc.match_substring_regex(text, r"^[^%a-df-z]*[1-9][^%a-df-z]*$").to_numpy()
+        if signed.any() and bare.any():
+            problem = "has no % sign, though other rows do. Write the whole column in one unit."
+            raise self.refuse(column, np.argmax(bare), problem)
+        return bool(signed.any())
 
     def numbers(self, column: int, hints: Hints, rows: Any = slice(None)) -> Floats:
         """Some rows of a column, NaN where a cell is blank. Any percent sign is dropped."""

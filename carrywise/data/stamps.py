@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from carrywise.data.candles import usual_step
 from carrywise.data.hints import Hints, zone
-from carrywise.data.layout import is_stamp
+from carrywise.data.layout import NotData, is_stamp
 from carrywise.data.names import meaning
 from carrywise.data.sheet import Sheet, as_array, as_floats, as_text, is_number
 from carrywise.errors import InputError
@@ -27,6 +27,20 @@ _DATE = (
     r"[ -]?(?P<half>[ap]m)?)?"
     r" ?\(?(?P<utc>z|utc|gmt)?(?:(?P<sign>[+-])(?P<east>\d{1,2}):?(?P<more>\d\d)?)?\)?(?: utc)?$"
 )
+# German, French, Spanish, Italian, Portuguese and Dutch, where the first letters are not English's.
+_OTHER_MONTHS = {
+    "jan": "ene|gen|jän",
+    "feb": "fév|fev",
+    "mar": "mär|mrz|mrt|maa",
+    "apr": "avr|abr",
+    "may": "mai|mag|mei",
+    "jun": "juin|giu",
+    "jul": "juil|lug",
+    "aug": "aoû|ago",
+    "sep": "set",
+    "oct": "okt|ott|out",
+    "dec": "dez|déc|dic",
+}
 _ADVICE = "Write it as 2024-03-01 08:00, or as milliseconds since 1970."
 
 
@@ -42,6 +56,8 @@ class Stamps:
 
 def read_stamps(sheet: Sheet, role: str, hints: Hints) -> Stamps:
     """The times of a sheet. Rows without one, such as a total or a repeated header, are skipped."""
+    if not len(sheet.table):
+        raise NotData(sheet.name, "it is empty")
     problems = []
     for column in _candidates(sheet, role, hints):
         try:
@@ -120,9 +136,15 @@ def _from_numbers(sheet: Sheet, column: int, values: Floats) -> tuple[Ints, Flag
     if high < 1e5:  # a spreadsheet's days, whose rounding can cost a fraction of a second
         seconds = np.round((values - _SPREADSHEET_1970) * (DAY / SECOND))
         return seconds.astype(np.int64) * SECOND, dated, False
-    if high < 1e8:  # 20240301
-        days, real = _days(values // 10_000, values // 100 % 100, values % 100)
-        return np.where(real, days * DAY, 0), dated, False
+    for scale in (1, 10**2, 10**4, 10**6):  # 20240301, and with hours, minutes and seconds
+        if high < 1e8 or 2.001e7 * scale < low <= high < 2.1e7 * scale:
+            date, clock = values // scale, (values % scale * (10**6 // scale)).astype(np.int64)
+            days, real = _days(date // 10_000, date // 100 % 100, date % 100)
+            hour, minute, second = clock // 10_000, clock // 100 % 100, clock % 100
+            real &= (hour < 24) & (minute < 60)
+            if scale != 100 or real.all():  # else they are seconds since 1970
+                time = days * DAY + hour * HOUR + minute * MINUTE + second * SECOND
+                return np.where(real, time, 0), dated, False
     if not _EARLIEST <= low <= high <= _LATEST:
         values = values * 1000.0 ** (1 - np.digitize(values, [1e11, 1e14, 1e17]))
     time = np.rint(values.clip(0, 2 * _LATEST)).astype(np.int64)
@@ -152,8 +174,16 @@ def _from_text(
         return _from_numbers(sheet, column, values)
     for other in clock:
         text = pc.binary_join_element_wise(text, as_text(sheet.table[other]), " ")
-    text = pc.replace_substring_regex(text, r"^(\d{4})(\d\d)(\d\d)\b", r"\1-\2-\3")
-    text = pc.replace_substring_regex(text, r"(:\d\d),(\d)", r"\1.\2")
+    respellings = [
+        (r"^(\d{8})[t ](\d\d)(\d\d)(\d\d)", r"\1 \2:\3:\4"),
+        (r"^(\d{4})(\d\d)(\d\d)\b", r"\1-\2-\3"),
+        (r"(:\d\d),(\d)", r"\1.\2"),
+        (r"([ap])\. ?m\.", r"\1m"),
+    ]
+    if sample and re.match(r"\d\d?\W+[^\W\d]{3}", sample[0]):
+        respellings += [(rf"^(\d+\W+)(?:{v})\pL*", rf"\1{k}") for k, v in _OTHER_MONTHS.items()]
+    for pattern, replacement in respellings:
+        text = pc.replace_substring_regex(text, pattern, replacement)
     parts = pc.extract_regex(text, _DATE)
     read = parts.is_valid().to_numpy()
     _refuse_unread(sheet, column, dated, dated & ~read)

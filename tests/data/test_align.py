@@ -125,3 +125,41 @@ def test_swapped_legs():
     assert read_market(**market).warnings() == []
     swapped = {**market, "spot": market["perp"], "perp": market["spot"]}
     assert "swapped" in messages(read_market(**swapped), "swapped")
+
+
+@pytest.mark.parametrize(("role", "factor"), [("spot", 19), ("spot", 0.05), ("perp", 1000)])
+def test_one_wrong_file_among_many_is_refused(market, role, factor):
+    market[role].loc[400:, "close"] *= factor
+    with pytest.raises(InputError, match="contract sizes from 2024-03-17 17:00 to 2024-03-21"):
+        read_market(**market)
+
+
+@pytest.mark.parametrize(
+    ("role", "rows", "factor", "expected"),
+    [
+        ("perp", slice(400, 450), 1.05, "over 2% apart in every bar from 2024-03-17 17:00"),
+        ("perp", slice(400, 450), 1.0, "identical in every bar from 2024-03-17 17:00"),
+        ("perp", slice(400, 405), 0.5, "beyond 10% in 6 of the bars"),
+        ("mark", slice(400, 450), 0.5, "mark is over 5% from the perp"),
+    ],
+)
+def test_a_stretch_of_wrong_prices_warns_where_it_falls(market, role, rows, factor, expected):
+    market["mark"] = market["perp"].copy()
+    market[role].loc[rows, "close"] = factor * market["spot"]["close"]
+    read = read_market(**market)
+    assert expected in " ".join(read.warnings())
+    assert read[:390].warnings() == []
+
+
+def test_prices_that_were_rounded(market):
+    market["spot"]["close"] = market["spot"]["close"].round(-1)
+    assert "spot price moves in steps of 0.3%" in messages(read_market(**market), "rounded")
+
+
+def test_a_file_with_no_volume_is_a_halt_unless_all_are(market):
+    spot = market["spot"]
+    days = [spot[:240], spot[240:264].assign(volume=0), spot[264:]]
+    stale = read_market(**{**market, "spot": days}).stale
+    assert np.flatnonzero(stale).tolist() == list(range(239, 264))
+    unknown = read_market(**{**market, "spot": spot.assign(volume=0)})
+    assert (unknown.spot_volume, unknown.stale.any()) == (None, False)

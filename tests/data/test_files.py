@@ -17,7 +17,8 @@ from pyarrow import parquet
 from carrywise.data import sources
 from carrywise.data.files import read_market
 from carrywise.errors import InputError
-from carrywise.units import HOUR, parse_time
+from carrywise.settings import read_toml
+from carrywise.units import HOUR, MINUTE, parse_time
 from tests.data.sample import assert_holds, dated, messages, save, tables, wide
 
 
@@ -98,6 +99,7 @@ SPELLINGS = [
     *("%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%SZ", "%Y/%m/%d %H:%M", "%Y-%m-%d %I-%p"),
     *("%d/%m/%Y %H:%M", "%m/%d/%y %I:%M %p", "%d-%b-%y %H:%M", "%B %d, %Y %H:%M:%S"),
     *("%a, %d %b %Y %H:%M:%S GMT", "%Y%m%d %H:%M", "%Y-%m-%d %H:%M:%S.000 UTC"),
+    *("%Y%m%d%H", "%Y%m%d%H%M", "%Y%m%d%H%M%S", "%Y%m%dT%H%M%SZ"),
 ]
 
 
@@ -357,3 +359,102 @@ def test_what_fetch_recorded(tmp_path, market):
     assert (read.coin, read.venue, read.taker_fees) == ("SOL", "okx", None)
     with pytest.raises(InputError, match="Upgrade"):
         read_market(write(99))
+
+
+@pytest.mark.parametrize(
+    "respellings",
+    [{"Mar": "Mär"}, {"Mar": "mars"}, {"Mar": "mrt."}, {"AM": "a.m.", "PM": "p. m."}],
+    ids=str,
+)
+def test_dates_from_a_spreadsheet_in_another_language(tmp_path, market, respellings):
+    spot = dated(market["spot"], "%d %b %Y %I:%M %p").replace(respellings, regex=True)
+    assert_holds(read_market(save(tmp_path, {**market, "spot": spot})), market)
+
+
+@pytest.mark.parametrize("case", [str.upper, str.lower])
+def test_camel_case_that_lost_its_capitals(market, case):
+    table = wide(market).rename(columns=lambda name: case(name.replace("_", "")))
+    assert_holds(read_market(table), market)
+    letters = market["perp"].set_axis(list(case("tohlcv")), axis=1)
+    late = market["spot"].assign(timestamp=market["spot"]["timestamp"] + HOUR)
+    late = late.rename(columns={"timestamp": case("closeTime")})
+    assert_holds(read_market(spot=late, perp=letters, funding=market["funding"]), market)
+
+
+def test_a_lone_column_needs_no_name_unless_it_names_something_else(market):
+    closes = dated(market["perp"]).set_index("timestamp")["close"]
+    read = read_market(**{**market, "perp": closes.rename("ETH")})
+    np.testing.assert_array_equal(read.perp, closes)
+    with pytest.raises(InputError, match=r"--column perp\.close"):
+        read_market(**{**market, "perp": closes.rename("index_price")})
+
+
+def test_a_wide_table_whose_names_say_nothing(market):
+    table = wide(market)[["timestamp", "spot_close", "perp_close", "funding_rate"]]
+    table.columns = ["timestamp", "S", "F", "funding_rate"]
+    with pytest.raises(InputError, match=r"--column spot\.close=NAME --column perp\.close=NAME"):
+        read_market(table)
+    read = read_market(table, column=["spot.close=S", "perp.close=F"])
+    np.testing.assert_array_equal(read.perp, market["perp"]["close"])
+
+
+@pytest.mark.parametrize(
+    ("order", "field", "number"),
+    [
+        (["open", "close", "high", "low", "volume"], "close", 3),  # KuCoin and Bitfinex
+        (["open", "high", "low", "close", "open", "volume"], "volume", 7),  # Kraken
+    ],
+)
+@pytest.mark.parametrize("kind", [float, str])
+def test_rows_with_no_header_in_another_order(market, order, field, number, kind):
+    rows = market["spot"][["timestamp", *order]].astype(kind).to_numpy().tolist()
+    with pytest.raises(InputError, match=rf"--column spot\.{field}=N"):
+        read_market(**{**market, "spot": rows})
+    assert_holds(read_market(**{**market, "spot": rows}, column=f"spot.{field}={number}"), market)
+
+
+@pytest.mark.parametrize("header", [True, False])
+def test_a_first_row_without_its_time_is_reported(tmp_path, market, header):
+    spot = market["spot"].astype(str)
+    spot.loc[0, "timestamp"] = "n/a"
+    spot.to_csv(tmp_path / "a.csv", index=False, header=header)
+    read = read_market(**{**market, "spot": tmp_path / "a.csv"})
+    assert f"no time in 1 of its rows, first in row {1 + header}" in messages(read, "rows")
+
+
+def test_yahoos_volume_is_money_at_any_size(market):
+    spot = market["spot"].assign(volume=2 * market["spot"]["close"], Dividends=0.0)
+    assert set(read_market(**{**market, "spot": spot}).spot_volume) == {2.0}
+
+
+@pytest.mark.parametrize(
+    ("name", "coin"),
+    [("BINANCE_PERP", None), ("SHIB1000USDT", "SHIB"), ("BNBUSD_PERP", "BNB"), ("ETHBUSD", "ETH")],
+)
+def test_the_coin_in_a_files_name(tmp_path, market, name, coin):
+    save(tmp_path, {name: market["perp"]})
+    assert read_market(**{**market, "perp": tmp_path / f"{name}.csv"}).coin == coin
+
+
+@pytest.mark.parametrize("minutes", [1, 15, 60, 240, 1440])
+@pytest.mark.parametrize("price", [1.2e-8, 100.0, 2e7])
+def test_a_few_constant_closes_written_by_hand(tmp_path, minutes, price):
+    start, bars = parse_time("2024-03-01T07:58" if minutes == 1 else "2024-03-01"), 3
+    time = start + minutes * MINUTE * np.arange(bars)
+    settled = parse_time("2024-03-01") + 8 * HOUR * np.arange(10)
+    market = {
+        "spot": pd.DataFrame({"timestamp": time, "close": price}),
+        "perp": pd.DataFrame({"timestamp": time, "close": 1.001 * price}),
+        "funding": pd.DataFrame({"timestamp": settled, "funding_rate": 1e-4}),
+    }
+    read = read_market(save(tmp_path, market))
+    assert (len(read), read.stale.any()) == (bars, False)
+    np.testing.assert_allclose(read.basis, 0.001)
+    assert len(read.settlement_time) == {1: 1, 15: 0, 60: 0, 240: 1, 1440: 9}[minutes]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_settings_pasted_from_a_manual(tmp_path, encoding):
+    text = "```toml\r\n# été\r\nkappa\xa0= 2.5\r\n```\r\n"
+    (tmp_path / "a.toml").write_bytes(text.encode(encoding))
+    assert read_toml(tmp_path / "a.toml") == {"kappa": 2.5}

@@ -80,9 +80,13 @@ def test_hourly_shares_of_a_rate_are_all_paid():
 def test_daily_rows_may_be_sums_or_samples():
     market = tables()
     market["funding"] = market["funding"][::3]
+    export = {**market, "funding": dated(market["funding"])}
     with pytest.raises(InputError, match="--funding-interval 1d"):
-        read_market(**market)
-    assert_holds(read_market(**market, funding_interval="1d"), market)
+        read_market(**export)
+    assert_holds(read_market(**export, funding_interval="1d"), market)
+    plain = read_market(**market)  # where a row is for its own interval by definition
+    assert_holds(plain, market)
+    assert "If they are samples" in plain.warnings()[0]
 
 
 @pytest.mark.parametrize(
@@ -92,7 +96,7 @@ def test_rates_that_cannot_be_fractions_of_a_settlement(rates, expected):
     market = tables()
     market["funding"]["funding_rate"] = rates * 30
     with pytest.raises(InputError, match=expected):
-        read_market(**market)
+        read_market(**{**market, "funding": dated(market["funding"])})
 
 
 def test_percent_against_fraction():
@@ -139,3 +143,67 @@ def test_two_rates_for_one_time_are_refused():
     market = tables()
     with pytest.raises(InputError, match="different funding rates"):
         read_market(**{**market, "funding": [market["funding"], tables(seed=1)["funding"]]})
+
+
+@pytest.mark.parametrize("hours", [1, 2, 4, 8])
+@pytest.mark.parametrize(
+    "rates",
+    [[0.0], [1e-5], [1e-4], [-3e-4], [1e-3], [2e-5, -1e-5, 3e-5, 1e-5, 4e-5]],
+    ids=str,
+)
+def test_plain_rates_that_hold_for_days_are_all_paid(hours, rates):
+    market = {**tables(), "funding": settlements(np.full(480 // hours, hours))}
+    market["funding"]["funding_rate"] = np.repeat(rates, 480 // hours // len(rates))
+    read = read_market(**market)
+    assert_holds(read, market)
+    if hours < 8 and rates[0]:
+        assert "--funding-interval 8h" in " ".join(read.warnings())
+
+
+def test_large_plain_rates_are_fractions_with_a_warning():
+    market = tables()
+    market["funding"]["funding_rate"] = [0.001, -0.0005, 0.002] * 20
+    read = read_market(**market)
+    assert_holds(read, market)
+    assert "--funding-unit" in read.warnings()[0]
+    assert read_market(**market, funding_unit="fraction").warnings() == []
+
+
+def test_thinning_a_plain_file_is_a_warning():
+    market = tables()
+    read = read_market(**{**market, "funding": repeated(market["funding"])})
+    assert "--funding-interval 1h" in read.warnings()[0]
+
+
+@pytest.mark.parametrize("hours", [1, 2, 4])
+def test_rates_that_are_often_zero_are_settlements(hours):
+    market = {**tables(), "funding": settlements(np.full(480 // hours, hours))}
+    market["funding"]["funding_rate"] *= np.random.default_rng(1).random(480 // hours) < 0.4
+    assert_holds(read_market(**market), market)
+
+
+def test_zeros_between_settlements_do_not_hide_local_time():
+    market = tables()
+    table = wide(market)
+    table.loc[table.index % 8 > 0, "funding_rate"] = 0.0
+    local = dated(table, zone="Europe/Moscow")
+    with pytest.raises(InputError, match=r"UTC\+3"):
+        read_market(local)
+    assert_holds(read_market(local, timezone="UTC+3"), market)
+
+
+def test_two_units_in_one_column():
+    market = tables()
+    signed = market["funding"].assign(funding_rate=["0.0001"] * 40 + ["0.01%"] * 20)
+    with pytest.raises(InputError, match=r"row 1.*no % sign"):
+        read_market(**{**market, "funding": signed})
+    bare = market["funding"].assign(funding_rate=[0.0001] * 40 + [0.01] * 20)
+    assert "some like percentages" in read_market(**{**market, "funding": bare}).warnings()[0]
+
+
+def test_a_zone_for_one_file_questions_the_others():
+    market = tables()
+    local = {role: dated(table, zone="Europe/Moscow") for role, table in market.items()}
+    read = read_market(**local, timezone="funding=UTC+3")
+    assert "--timezone spot=ZONE" in read.warnings()[0]
+    assert read_market(**local, timezone="UTC+3").warnings() == []
