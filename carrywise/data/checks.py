@@ -96,8 +96,8 @@ def _warn_lasting(
         end,
         end - start,
         lambda i: (
-            f"{what} in every bar from {show_time(start[i])} to {show_time(end[i])}. Check the "
-            "files for those dates."
+            f"{what} in every bar from {show_time(start[i])} to {show_time(end[i])}. Unless "
+            "the market was in turmoil, check the files for those dates."
         ),
     )
 

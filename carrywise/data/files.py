@@ -11,11 +11,11 @@ from carrywise.data.align import align
 from carrywise.data.candles import Candles, Funding
 from carrywise.data.hints import MARKET_ROLES, Hints
 from carrywise.data.layout import NotData
-from carrywise.data.legs import join_candles, list_names, read_candles
+from carrywise.data.legs import join_candles, list_names, price_column, read_candles
 from carrywise.data.market import Finding, Market
-from carrywise.data.names import coin_in, meaning, printable, role_in_name, words
+from carrywise.data.names import coin_in, coins_mentioned, meaning, printable, role_in_name, words
 from carrywise.data.rates import join_funding, rate_column, read_funding
-from carrywise.data.sheet import Sheet
+from carrywise.data.sheet import Sheet, as_text, is_number
 from carrywise.data.sources import is_folder, is_path, paths, sheets
 from carrywise.errors import InputError
 
@@ -81,8 +81,17 @@ class _Reader:
     def use_spare(self) -> None:
         for role in sorted({"funding", "mark"} - self.names.keys()):
             for sheet in list(self.spare):
-                if role in _own_roles(sheet, self.hints):
+                if role in _own_roles(sheet, self.hints) and not self._is_blank(sheet, role):
                     self.add(sheet, role)
+
+    def _is_blank(self, sheet: Sheet, role: str) -> bool:
+        """Whether a table has a column for the mark, which is optional, and nothing in it."""
+        if role != "mark":
+            return False
+        cells = sheet.table[price_column(sheet, role, self.hints)]
+        if is_number(cells):
+            return bool(cells.null_count == len(cells))
+        return bool(as_text(cells).unique().to_pylist() == [""])
 
     def market(self, source: Any) -> Market:
         self._require_roles(source)
@@ -93,6 +102,7 @@ class _Reader:
             message = f"Not used, as their role is not clear: {list_names(self.unused)}."
             self.found.append(Finding("read", message, warns=False))
         coin = self._coin()
+        self._doubt_coin(coin, source)
         name = printable(Path(source).resolve().name) if is_path(source) else coin
         roles = [role for role in MARKET_ROLES if role in self.names]
         return align(
@@ -111,19 +121,19 @@ class _Reader:
         missing = [role for role in _NEEDED if role not in self.names]
         if not missing:
             return
-        flags = " and ".join(f"--{role} FILE" for role in missing)
+        flags = _listed([f"--{role} FILE" for role in missing])
         where = f"{printable(source)} has" if is_path(source) else "The market has"
         seen = [f"{role} in {list_names(names)}" for role, names in self.names.items()]
         seen += [f"no clear role for {list_names(self.unused)}"] if self.unused else []
-        files = " and ".join(f"{role}.csv" for role in missing)
+        files = _listed([f"{role}.csv" for role in missing])
         remedy = f"Add {files} to it, or give" if is_folder(source) else "Give"
         found = f" There is {'; '.join(seen)}." if seen else ""
         columns = [f"--column {r}.{'rate' if r == 'funding' else 'close'}=NAME" for r in missing]
         is_table = source is not None and not is_folder(source)
         by_column = f" Or name its columns: {' '.join(columns)}." if is_table else ""
         raise InputError(
-            f"{where} no {' and no '.join(missing)} data.{found} {remedy} {flags}, repeating the "
-            f"flag for each file.{by_column}"
+            f"{where} {_listed([f'no {role}' for role in missing])} data.{found} {remedy} {flags}, "
+            f"repeating the flag for each file.{by_column}"
         )
 
     def _coin(self) -> str | None:
@@ -145,6 +155,21 @@ class _Reader:
                     "rename a file whose name misleads."
                 )
         return coin
+
+    def _doubt_coin(self, coin: str | None, source: Any) -> None:
+        """Another coin's funding leaves no trace in the prices, so here a folder's name counts."""
+        said = coins_mentioned(Path(source).name) if is_path(source) else []
+        if coin and said and coin not in said and not self.coins.keys() & {"spot", "perp"}:
+            names = list_names([name for each in self.coins.values() for name in each.values()])
+            message = (
+                f"{names} is for {coin}, but {printable(source)} is named for {said[0]}. Check "
+                "that all the files are for one coin."
+            )
+            self.found.append(Finding("role", message))
+
+
+def _listed(items: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
 
 
 def _coins(sheet: Sheet, role: str) -> list[str]:
@@ -183,8 +208,11 @@ def _named(source: Any, role: str, hints: Hints) -> Iterator[Sheet]:
             yield from _named(each, role, hints)
     elif is_path(source):
         files = paths(source)
-        own = [file for file in files if role_in_name(file.name) == role]
-        for file in own if own and is_folder(source) else files:
+        if is_folder(source):
+            said = {f: role_in_name(str(f.relative_to(Path(source).expanduser()))) for f in files}
+            own, nameless = ([f for f in files if said[f] == each] for each in (role, None))
+            files = own or nameless or files
+        for file in files:
             inner = list(sheets(file, role, hints))
             yield from [s for s in inner if role_in_name(Path(s.name).name) == role] or inner
     else:
@@ -204,7 +232,9 @@ def _sort(source: Any, reader: _Reader) -> None:
     taken, nameless = set(reader.names), []
     before = sum(map(len, reader.names.values()))
     for sheet, label in _contents(source, reader):
-        roles = _roles(sheet, label, reader.hints)
+        # Among several files, a column that --column names may be in all of them.
+        by_name = role_in_name(label) is not None and not _is_all_of(source, sheet)
+        roles = _roles(sheet, label, Hints() if by_name else reader.hints)
         if roles is None:
             nameless.append(sheet)
         elif not roles:
@@ -225,6 +255,10 @@ def _sort(source: Any, reader: _Reader) -> None:
             f"Nothing was taken from {printable(source) if is_path(source) else 'the market'}. To "
             "give several files for one series, repeat its flag or quote a pattern: --spot '*.csv'."
         )
+
+
+def _is_all_of(source: Any, sheet: Sheet) -> bool:
+    return not is_path(source) or sheet.name == printable(Path(source).expanduser())
 
 
 def _roles(sheet: Sheet, label: str, hints: Hints) -> list[str] | None:

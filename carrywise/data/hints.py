@@ -19,7 +19,7 @@ _COLUMNS = [
     *("staking.time", "staking.rate", "peg.time", "peg.close", "depth.time", "depth.coins"),
 ]
 _CHOICES = {
-    "date_order": ("dmy", "mdy"),
+    "date_order": ("dmy", "mdy", "ymd"),
     "decimal": ("point", "comma"),
     "funding_unit": ("fraction", "percent"),
     "staking_unit": ("fraction", "percent"),

@@ -15,14 +15,15 @@ import pyarrow as pa
 
 from carrywise.data.hints import Hints
 from carrywise.data.names import meaning, printable
-from carrywise.data.sheet import Sheet, decimal_mark
+from carrywise.data.sheet import PADDING, Sheet, decimal_mark
 from carrywise.errors import InputError
 
 HEAD = 1 << 16  # bytes that are enough to tell what a file is
 _ROWS = 120
 _STAMP = re.compile(
-    r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}(?!\d|[.,]\d)|\d{4}[年년]|\d{8}[ tT]\d"  # a date
-    r"|(\w+,? )?(\d{1,2}\w*[-/ .]+[^\W\d]{3,9}|[^\W\d]{3,9}\.?[-/ ]\d{1,2}\w*)[-/ ,.]+\d\d"
+    r"(?:\d\d?:[\d:]+(?: ?[AaPp][Mm])?,? )?\d{1,4}([-/.])\d{1,2}\1\d{1,4}(?!\d|[.,]\d)"  # a date
+    r"|\d{4}[年년]|\d{8}[ tT]\d"
+    r"|(\w+,? )?(\d{1,2}\w*[-/ .]+[^\W\d]{3,9}|[^\W\d]{3,9}\.?[-/ ]+\d{1,2}\w*)[-/ ,.]+\d\d"
     r"|([12]\d{9,18}|20\d{6})([.,]\d+)?$|[12]([,. \xa0\u202f]\d{3}){3,6}$"  # since 1970
     r"|[12][.,]\d+[eE]\+?(0?9|1[258])$"
 )
@@ -63,7 +64,7 @@ class _Layout:
 
 def is_stamp(cell: str) -> bool:
     """Whether a cell looks like a date or a time since 1970."""
-    return bool(_STAMP.match(cell.strip(' "')))
+    return bool(_STAMP.match(cell.strip(PADDING)))
 
 
 def _layout(rows: Sequence[Sequence[str]]) -> _Layout | None:
@@ -125,9 +126,9 @@ def from_rows(name: str, rows: Sequence[Any]) -> Sheet:
         return from_columns(name, {key: [row.get(key) for row in rows] for key in keys})
     if not all(isinstance(row, list | tuple) for row in rows):
         raise NotData(name)
-    layout = _layout([[_text(cell).strip() for cell in row] for row in rows[:_ROWS]])
-    if layout is None:
-        raise NotData(name)
+    head = [[_text(cell).strip() for cell in row] for row in rows[:_ROWS]]
+    if (layout := _layout(head)) is None:
+        raise _undated(name, head)
     columns = list(islice(zip_longest(*rows[layout.start :]), len(layout.header)))
     table = pa.table({str(n): _column(cells) for n, cells in enumerate(columns)})
     return Sheet(name, layout.header[: len(columns)], table, layout.start + 1, layout.decimal)
@@ -205,8 +206,27 @@ def _sniff(name: str, head: str) -> tuple[str, _Layout, int]:
                 (fitting, separator, layout, lines[layout.start - 1][1] * (layout.start > 0))
             )
     if not found:
-        raise NotData(name)
+        raise _undated(name, [re.split(r"[\t;|,]", line) for line in head.splitlines()[:_ROWS]])
     return max(found, key=lambda each: each[0])[1:]
+
+
+def _undated(name: str, rows: Sequence[Sequence[str]]) -> NotData:
+    """Why rows hold no data, which is worth spelling out if they begin with a header."""
+    header, *body = [row for row in rows if "".join(row).strip()] or [[]]
+    fields = [found and found.field for found in map(meaning, header)]
+    if not any(fields) or max(map(len, header)) > 60:
+        return NotData(name)
+    if not body:
+        return NotData(name, "it has a header and no rows")
+    if len(header) == 1:
+        return NotData(name, "it has one column. Separate columns by commas, semicolons or tabs")
+    column = fields.index("time") if "time" in fields else 0
+    cell = "".join(body[0][column : column + 1]).strip()[:40]
+    return NotData(
+        name,
+        f"its column {header[column]!r} begins with {cell!r}, which is not a time such as "
+        "2024-03-01 08:00 or 1709280000000",
+    )
 
 
 def _decode(data: bytes, final: bool = True) -> str:
@@ -290,6 +310,8 @@ def from_object(name: str, value: Any) -> Sheet:
         if all(is_stamp(str(key)) for key in value):
             return from_rows(name, [{**row, "": key} for key, row in value.items()])
         index = list(next(iter(value.values())))
+        if all(str(key).isdecimal() for key in value) and any(meaning(str(k)) for k in index):
+            return from_rows(name, list(value.values()))  # records by their row numbers
         columns = {key: tuple(map(item.get, index)) for key, item in value.items()}
         return from_columns(name, {**columns, "": index})
     return from_columns(name, {k: v for k, v in value.items() if isinstance(v, list | tuple)})

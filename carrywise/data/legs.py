@@ -220,7 +220,7 @@ def join_candles(parts: Sequence[tuple[str, Candles]], role: str, found: list[Fi
         if len(differ) > max(len(parts), 0.1 * np.sum(last > first), 2):
             raise InputError(
                 f"{problem}, in {list_names([name for name, _ in parts])}. Give the candles of "
-                "one instrument, with the time of day in their stamps."
+                "one instrument, with the time of day in their stamps, or one market's folder."
             )
         message = f"{problem}. The row with more volume was kept, or else the later one."
         found.append(Finding("repeats", message, int(differ[0]), int(differ[-1]) + leg.interval))

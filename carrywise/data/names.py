@@ -24,6 +24,7 @@ _NOT_MARKET = {"index", "premium", "depth", "trades", "metrics", "interest", "le
 _NOT_MARKET |= {"readme", "staking", "apr", "peg"}
 _NOT_COINS = {"price", "prices", "data", "close", "binance", "bybit", "okx", "hyperliquid", "hl"}
 _NOT_COINS |= {"kraken", "coinbase", "kucoin", "bitget", "deribit", "dydx", "gate", "um", *_QUOTE}
+_MAJOR_COINS = {"btc", "eth", "sol", "xrp", "bnb", "doge", "ada", "avax", "ltc"}
 _PAIR = (
     r"(?:1000+|1M(?=[A-Z]{3}))?([A-Z0-9]{1,12}?)(?:1000+)?[-_/ ]?"
     r"(?:USDT|USDC|FDUSD|(?<!BN)BUSD|USD|PERP)"
@@ -121,6 +122,11 @@ def coin_in(text: str) -> str | None:
         if not is_word and not re.fullmatch(r"\d+[MHD]?", coin):
             return "BTC" if coin == "XBT" else coin
     return None
+
+
+def coins_mentioned(name: str) -> list[str]:
+    """The best-known coins among the words of a name, such as binance-eth."""
+    return [word.upper() for word in words(name) if word in _MAJOR_COINS]
 
 
 def printable(text: object) -> str:

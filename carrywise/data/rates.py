@@ -12,7 +12,7 @@ from carrywise.data.hints import Hints, zone
 from carrywise.data.legs import list_names, skipped_rows, zone_note
 from carrywise.data.market import LONGEST_USUAL_FUNDING as EIGHT_HOURS
 from carrywise.data.market import Finding
-from carrywise.data.names import words
+from carrywise.data.names import meaning, words
 from carrywise.data.sheet import Sheet, is_number
 from carrywise.data.stamps import read_stamps, to_utc
 from carrywise.errors import InputError
@@ -42,6 +42,13 @@ def _is_plain(sheet: Sheet) -> bool:
     return list(sheet.header) == ["timestamp", "funding_rate"] and is_number(sheet.table[0])
 
 
+def _has_bars(sheet: Sheet, hints: Hints) -> bool:
+    """Whether the rates stand beside a perp's prices, so that each row is a bar."""
+    if (chosen := hints.column.get("perp.close")) and words(chosen) in map(words, sheet.header):
+        return True
+    return any(m and m.field == "close" and m.role != "mark" for m in map(meaning, sheet.header))
+
+
 def read_funding(sheet: Sheet, hints: Hints, found: list[Finding]) -> Funding:
     """A sheet's settlements, as fractions, oldest first."""
     column = rate_column(sheet, hints, sure=True)
@@ -56,14 +63,17 @@ def read_funding(sheet: Sheet, hints: Hints, found: list[Finding]) -> Funding:
         return Funding(stamps.time[known], rate[known])
     found += [*skipped_rows(sheet, stamps, column), *zone_note(stamps, "funding", hints)]
     time, step = stamps.time, usual_step(stamps.time)
-    beside_bars = sheet.find("perp", "close", hints) is not None and step > EIGHT_HOURS
-    if beside_bars and hints.stamp_of("perp") != "close":
+    beside = _has_bars(sheet, hints)
+    if beside and step > EIGHT_HOURS and hints.stamp_of("perp") != "close":
         time = time + step  # the sum over a long bar is known at its close
     rows = np.flatnonzero(known)
     rows = rows[np.argsort(time[rows], kind="stable")]
     rows = rows[_unique(time[rows], rate[rows], sheet.name)]
     settled, at = _settlements(sheet, time[rows], rate[rows], hints, found)
     rows = rows[settled]
+    at_close = stamps.at_close or hints.stamp_of("perp") == "close"
+    if at_close and beside and _off_hours(at).any() and not _off_hours(at - step).any():
+        at = at - step  # each rate was settled as its row's bar opened
     interval, step = hints.funding_interval, usual_step(snap(at))
     if interval is None and _is_plain(sheet) and step in (12 * HOUR, DAY):
         interval = step
@@ -166,7 +176,9 @@ def _rhythm(
     length, anchor = np.full(len(hours), step), hours
     # A rate that holds for days at a time shows no rhythm, whatever hours it changes at.
     lively = bool((np.diff(changes) <= EIGHT_HOURS).any())
-    if shown := lively and len(changes) >= 3:
+    # Two changes will do if they are at the usual hours, as in a table of one day.
+    usual = not _is_plain(sheet) and not (changes % EIGHT_HOURS).any()
+    if shown := lively and (len(changes) >= 3 or usual):
         width = min(_CHANGES, len(changes) - 1)
         rhythm = np.gcd.reduce(sliding_window_view(np.diff(changes), width), axis=1)
         rhythm = np.gcd(rhythm, EIGHT_HOURS)
@@ -209,6 +221,8 @@ def _check_hours(
     if off.sum() <= 0.01 * len(off):
         return
     problem = f"The settlements in {sheet.name} miss the usual hours of 00:00, 08:00 and 16:00 UTC"
+    if _has_bars(sheet, hints):
+        problem += " (a repeated rate counts from the row in which it changes)"
     stated = hints.zone_of("funding")
     if local is None or stated is UTC:
         found.append(Finding("stamps", f"{problem}. Check that its times are the venue's."))

@@ -13,6 +13,7 @@ from carrywise.data.names import is_neutral, meaning, words
 from carrywise.errors import InputError
 from carrywise.units import Floats
 
+PADDING = " \t\r\n\0\ufeff\"'="  # '123 and ="123" keep a spreadsheet from rounding a number
 _BLANK = ["", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none", "nat", "<na>"]
 _DECIMALS = {
     "comma": re.compile(r"(0|\d{4,}),\d+|\d+,(\d{1,2}|\d{4,})|\d{1,3}([. ']\d{3})+,\d+"),
@@ -36,8 +37,10 @@ class Sheet:
         """The column that holds a field of a role. With `own`, its name must give the role."""
         if (chosen := self.chosen(role, job, hints)) is not None:
             return chosen
+        # A chosen close_x brings high_x and volume_x with it.
+        tag = set(words(hints.column.get(f"{role}.close", ""))) - {"close", "last", "price"}
         ranks = {
-            column: (found.role is None, found.rank)
+            column: (found.role is None, not tag <= set(words(self.header[column])), found.rank)
             for column, found in enumerate(map(meaning, self.header))
             if found and found.field == job and found.role in (role, role if own else None)
         }
@@ -94,7 +97,8 @@ class Sheet:
 
     def refuse(self, column: int, row: int | np.integer, problem: str) -> InputError:
         """The error for one cell."""
-        cell = str(self.table[column][int(row)].as_py() or "")[:40]
+        value = self.table[column][int(row)].as_py()
+        cell = "" if value is None else str(value)[:40]
         return InputError(
             f"{self.name}, row {self.first_row + row}, column {self.header[column][:40]!r}: "
             f"{cell!r} {problem}"
@@ -103,7 +107,7 @@ class Sheet:
     def sample(self, column: int) -> list[str]:
         """A column's first cells that are not empty, as text."""
         cells = self.table[column].slice(0, 200).to_pylist()
-        return [text for cell in cells if cell is not None and (text := str(cell).strip())]
+        return [text for cell in cells if cell is not None and (text := str(cell).strip(PADDING))]
 
     def is_percent(self, column: int, unit: str | None) -> bool:
         """Whether a column is in percent: by its cells, or else by a hint, or else by its name."""
@@ -155,6 +159,8 @@ class Sheet:
             (r"^\((.+)\)$", r"-\1"),
             (r"^([\d.,]+)-$", r"-\1"),
         ]
+        if any(re.search(r"(?i)\d ?[kmb]$", cell) for cell in sample):
+            steps += [(r"k$", "e3"), (r"m$", "e6"), (r"b$", "e9")]
         for pattern, replacement in steps:
             text = pc.replace_substring_regex(text, pattern, replacement)
         whole = rf"(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+)"
@@ -198,7 +204,7 @@ def as_text(cells: Any) -> Any:
         text = cells.cast(pa.string()).fill_null("")
     except pa.ArrowException:  # lists, records or bytes
         text = pa.chunked_array([[str(cell) for cell in cells.to_pylist()]], pa.string())
-    return pc.utf8_trim(pc.utf8_lower(pc.utf8_normalize(text, "NFKC")), ' \t\r\n\0"\ufeff')
+    return pc.utf8_trim(pc.utf8_lower(pc.utf8_normalize(text, "NFKC")), PADDING)
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:

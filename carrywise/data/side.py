@@ -19,7 +19,7 @@ from carrywise.data.sheet import Sheet
 from carrywise.data.sources import sheets
 from carrywise.data.stamps import Stamps, read_stamps
 from carrywise.errors import InputError
-from carrywise.units import DAY, Floats, show_time
+from carrywise.units import DAY, Floats, Ints, show_time
 
 _SMOOTHED = re.compile(r"[se]?ma\d*|avg|average|mean|rolling|\d+d")
 # A sheet's values at its dated rows, the column that they rest on, and how they were read.
@@ -82,7 +82,8 @@ def _series(source: Any, role: str, read: _Values, hints: Hints) -> Series:
     order = order[~np.isnan(value[order])]
     time, value = time[order], value[order]
     first, last = runs(time)
-    if (differ := ~np.isclose(value[first], value[last], rtol=1e-3)).sum() > len(names):
+    low, high = np.minimum.reduceat(value, first), np.maximum.reduceat(value, first)
+    if (differ := ~np.isclose(low, high, rtol=1e-3)).sum() > len(names):
         raise InputError(
             f"{name} has different values for {show_time(time[first[differ]][0])}. Give one "
             "series, with the time of day in its stamps."
@@ -140,6 +141,11 @@ def _staking(sheet: Sheet, stamps: Stamps, hints: Hints) -> tuple[Floats, int, s
                 f"The staking rate in {sheet.name} is typically {usual:g}, which could be a "
                 "percentage or a fraction. Pass --staking-unit percent or fraction."
             )
+        if 0 < usual < 0.001:
+            raise InputError(
+                f"The staking rate in {sheet.name} is typically {usual:g}, which looks like a "
+                "rate a day. Give rates a year, or confirm with --staking-unit fraction."
+            )
     values, usual = (values / 100, usual / 100) if percent else (values, usual)
     if np.nanmax(np.abs(values)) >= 1:
         raise InputError(
@@ -165,14 +171,15 @@ def _prices(sheet: Sheet, stamps: Stamps, hints: Hints) -> tuple[Floats, int, st
 
 def _depth(sheet: Sheet, stamps: Stamps, hints: Hints) -> tuple[Floats, int, str]:
     def side(*names: str) -> int:
-        def rank(said: set[str]) -> tuple[bool, bool] | None:
+        def rank(said: set[str]) -> tuple[bool, ...] | None:
             if said & {"price", "px"} or not said & {*names, "depth"}:
                 return None
-            return not said & set(names), bool(said & money)
+            return not said & set(names), said in farther, bool(said & money)
 
         return _column(sheet, "depth", "coins", hints, rank)
 
     money = {"usd", "usdt", "usdc", "notional", "quote"}
+    farther = [set(words(name)) for name in sheet.header if _reach(name) != 1]
     columns = list(dict.fromkeys([side("bid", "bids"), side("ask", "asks")]))
     names = [sheet.header[column] for column in columns]
     if "depth.coins" not in hints.column and any(money & set(words(name)) for name in names):
@@ -180,6 +187,32 @@ def _depth(sheet: Sheet, stamps: Stamps, hints: Hints) -> tuple[Floats, int, str
             f"{names[0]!r} in {sheet.name} looks like money, but depth is in coins. Divide it by "
             "the price, or name a column of coins with --column depth.coins=NAME."
         )
+    if "depth.coins" not in hints.column and (odd := [n for n in names if _reach(n) != 1]):
+        raise InputError(
+            f"{odd[0]!r} in {sheet.name} is not the depth within 1% of the mid. Give that, or "
+            "take this column for it with --column depth.coins=NAME."
+        )
     values = np.mean([_numbers(sheet, column, stamps, hints) for column in columns], axis=0)
     what = f"the mean of {names[0]!r} and {names[1]!r}" if len(names) > 1 else repr(names[0])
+    if ["percentage"] in (said := [words(name) for name in sheet.header]):
+        level = sheet.numbers(said.index(["percentage"]), hints, stamps.rows)
+        values = _mean_by_time(stamps.time, np.where(np.abs(level) == 1, values, np.nan))
+        if np.isnan(values).all():
+            raise InputError(f"{sheet.name} has no rows with a 'percentage' of 1. Give those.")
+        what += " in the rows for 1%"
     return values, columns[0], f"depth is {what}, taken as coins on one side within 1% of the mid."
+
+
+def _reach(name: str) -> float:
+    """How far from the mid a column's name says that it counts, in percent. Unsaid, it is 1."""
+    found = re.search(r"(?i)((?:0_|\d+\.)?\d+)[ _]?(%|pct|percent|bp)", name)
+    if found is None:
+        return 1.0
+    return float(found[1].replace("_", ".")) / (100 if found[2].lower() == "bp" else 1)
+
+
+def _mean_by_time(time: Ints, values: Floats) -> Floats:
+    """For each row, the mean of the known values of its time. Binance has a row for each level."""
+    group, known = np.unique(time, return_inverse=True)[1], ~np.isnan(values)
+    count = np.bincount(group, known)
+    return (np.bincount(group, np.nan_to_num(values)) / np.where(count, count, np.nan))[group]

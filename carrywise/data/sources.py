@@ -30,6 +30,7 @@ _MAX_FILES = 20_000  # ten years of daily files, for four series
 _SUFFIXES = {".csv", ".tsv", ".txt", ".json", ".jsonl", ".ndjson", ".parquet", ".pq", ".feather"}
 _SUFFIXES |= {".arrow", ".xlsx", ".xlsm", ".xls", ".zip", ".gz"}
 _GZIP, _ZIP, _ARROW = b"\x1f\x8b", b"PK", (b"PAR1", b"ARROW1", b"FEA1")
+_OTHER_ARCHIVES = (b"7z\xbc\xaf", b"Rar!", b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, pa.ArrowException, RuntimeError)
 
 
@@ -145,6 +146,8 @@ def _unpack(name: str, data: Any, hints: Hints, depth: int) -> Iterator[Sheet]:
             yield from _unzip(name, data, hints, depth + 1)
         elif magic.startswith(_ARROW):
             yield _from_arrow(name, data, magic)
+        elif magic.startswith(_OTHER_ARCHIVES) or bytes(data[:262])[257:] == b"ustar":
+            raise NotData(name, "it is an archive other than zip or gzip, so unpack it first")
         elif magic.startswith(b"\xd0\xcf\x11\xe0"):
             raise NotData(name, "it is an old or encrypted Office file")
         else:

@@ -41,6 +41,14 @@ _OTHER_MONTHS = {
     "oct": "okt|ott|out",
     "dec": "dez|déc|dic",
 }
+# Abbreviations that mean one thing the world over. CST and IST do not.
+_ZONES = {"est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "cet": 1, "cest": 2}
+_ZONES |= {"eet": 2, "eest": 3, "msk": 3, "hkt": 8, "sgt": 8, "jst": 9, "kst": 9}
+_LONG_FORMS = [
+    (r"(\d) \([a-z ]{8,}\)$", r"\1"),  # JavaScript's
+    (r"^(\w+ \w+) +(\d+) (\d+:[\d:]+(?: [a-z]{3,4})?) (\d{4})$", r"\1 \2 \4 \3"),  # ctime's
+    *((f" {name}$", f" {hours:+d}") for name, hours in _ZONES.items()),
+]
 _ADVICE = "Write it as 2024-03-01 08:00, or as milliseconds since 1970."
 
 
@@ -182,6 +190,10 @@ def _from_text(
     ]
     if sample and re.match(r"\d\d?\W+[^\W\d]{3}", sample[0]):
         respellings += [(rf"^(\d+\W+)(?:{v})\pL*", rf"\1{k}") for k, v in _OTHER_MONTHS.items()]
+    if sample and re.match(r"\d\d?:", sample[0]):
+        respellings.append((r"^([\d:]+(?: ?[ap]m)?),? (.+)$", r"\2 \1"))
+    if sample and re.search(r"(?i)\d [a-z]{3,4}$|:\d\d .*(\d{4}|\))$", sample[0]):
+        respellings += _LONG_FORMS
     for pattern, replacement in respellings:
         text = pc.replace_substring_regex(text, pattern, replacement)
     parts = pc.extract_regex(text, _DATE)
@@ -202,6 +214,8 @@ def _from_text(
 
     a, b, c = figure("a"), figure("b"), figure("c")
     year_first, named_a, named_b = has("a", r"^\d{4}"), has("a", "[a-z]"), has("b", "[a-z]")
+    short = read & ~(year_first | named_a) & (c <= 31)
+    year_first = year_first | (short & _year_first(sheet, column, (a, b, c), short, hints))
     open_order = read & ~(year_first | named_a | named_b)
     day_first = _day_first(sheet, column, a, b, open_order, has("mark", r"\."), hints)
     b_is_month = year_first | named_b | (open_order & day_first)
@@ -230,13 +244,24 @@ def _refuse_unread(sheet: Sheet, column: int, dated: Flags, wrong: Flags) -> Non
             raise sheet.refuse(column, row, f"is not a time. {_ADVICE}")
 
 
+def _year_first(
+    sheet: Sheet, column: int, figures: tuple[Floats, ...], rows: Flags, hints: Hints
+) -> bool:
+    """Whether 24-03-01 begins with its year. A last figure that varies most looks like a day."""
+    *others, last = (len(np.unique(figure[rows])) for figure in figures)
+    if hints.date_order is None and last > max(others):
+        problem = "could have the year first or last. Pass --date-order ymd, dmy or mdy."
+        raise sheet.refuse(column, np.argmax(rows), problem)
+    return hints.date_order == "ymd"
+
+
 def _day_first(
     sheet: Sheet, column: int, a: Floats, b: Floats, rows: Flags, dotted: Flags, hints: Hints
 ) -> bool:
     """Whether the day comes before the month, in the rows that do not spell it out."""
     if (rows & (a > 12)).any() or (rows & (b > 12)).any():
         return bool((a[rows] > 12).sum() >= (b[rows] > 12).sum())
-    if hints.date_order is not None:
+    if hints.date_order in ("dmy", "mdy"):
         return hints.date_order == "dmy"
     doubt = rows & (a != b) & ~dotted  # no country writes the month first with dots
     if doubt.any():

@@ -458,3 +458,96 @@ def test_settings_pasted_from_a_manual(tmp_path, encoding):
     text = "```toml\r\n# été\r\nkappa\xa0= 2.5\r\n```\r\n"
     (tmp_path / "a.toml").write_bytes(text.encode(encoding))
     assert read_toml(tmp_path / "a.toml") == {"kappa": 2.5}
+
+
+@pytest.mark.parametrize(
+    ("spelling", "zone"),
+    [
+        ("%Y-%m-%d %H:%M %Z", "America/New_York"),  # across the change to summer time
+        ("%a %b %d %Y %H:%M:%S GMT%z (Japan Standard Time)", "Asia/Tokyo"),
+        ("%a %b %e %H:%M:%S %Y", "UTC"),
+        ("%a %b %d %H:%M:%S %Z %Y", "Europe/Berlin"),
+        ("%H:%M %d/%m/%Y", "UTC"),
+        ("%I:%M %p, %m/%d/%Y", "UTC"),
+    ],
+)
+def test_dates_as_other_programs_print_them(tmp_path, market, spelling, zone):
+    written = {role: dated(table, spelling, zone) for role, table in market.items()}
+    assert_holds(read_market(save(tmp_path, written)), market)
+
+
+@pytest.mark.parametrize("days", [3, 20])
+def test_a_short_year_that_comes_first_is_a_doubt(days):
+    market = tables(days)
+    written = {role: dated(table, "%y/%m/%d %H:%M") for role, table in market.items()}
+    with pytest.raises(InputError, match="--date-order ymd"):
+        read_market(**written)
+    assert_holds(read_market(**written, date_order="ymd"), market)
+
+
+@pytest.mark.parametrize("guard", ["'{}", '="{}"'])
+def test_stamps_guarded_from_a_spreadsheet(tmp_path, market, guard):
+    spot = market["spot"].assign(timestamp=market["spot"]["timestamp"].map(guard.format))
+    assert_holds(read_market(save(tmp_path, {**market, "spot": spot})), market)
+
+
+def test_volume_in_thousands_and_millions(market):
+    spot = market["spot"].assign(volume=["3.25K", "1.50M", "812"] * 160)
+    assert read_market(**{**market, "spot": spot}).spot_volume[:3].tolist() == [3250, 1.5e6, 812]
+
+
+@pytest.mark.parametrize("named", [["spot"], ["perp"], ["spot", "perp"]], ids=str)
+def test_a_named_column_that_every_file_of_a_folder_has(tmp_path, market, named):
+    folder = save(tmp_path, {**market, "mark": market["perp"]})
+    assert_holds(read_market(folder, column=[f"{role}.close=close" for role in named]), market)
+
+
+def test_a_named_close_brings_the_columns_with_its_suffix(market):
+    table = market["spot"].merge(market["perp"], on="timestamp").merge(market["funding"], "left")
+    assert_holds(read_market(table, column=["spot.close=close_x", "perp.close=close_y"]), market)
+
+
+def test_one_folder_for_several_flags(tmp_path, market):
+    (tmp_path / "futures").mkdir()
+    save(tmp_path / "futures" / "klines", {"ETHUSDT-1h": market["perp"]})
+    save(tmp_path / "futures" / "markPriceKlines", {"ETHUSDT-1h": market["spot"]})
+    save(tmp_path / "futures" / "fundingRate", {"ETHUSDT": market["funding"]})
+    flags = dict.fromkeys(["perp", "mark", "funding"], tmp_path / "futures")
+    read = read_market(spot=market["spot"], **flags)
+    assert_holds(read, market)
+    np.testing.assert_array_equal(read.mark, market["spot"]["close"])
+
+
+def test_an_empty_column_for_the_mark(tmp_path, market):
+    table = wide(market).assign(mark_price=np.nan)
+    assert_holds(read_market(table), market)
+    assert_holds(read_market(save(tmp_path, {"all": table}) / "all.csv"), market)
+
+
+def test_json_records_by_row_number(tmp_path, market):
+    for role, table in market.items():
+        table.to_json(tmp_path / f"{role}.json", orient="index")
+    assert_holds(read_market(tmp_path), market)
+
+
+def test_funding_for_another_coin_than_the_folders(tmp_path, market):
+    folder = save(tmp_path / "binance-eth", market)
+    other, own = (market["funding"].assign(symbol=each) for each in ("XRPUSDT", "ETHUSDT"))
+    assert "is for XRP" in read_market(folder, funding=other).warnings()[0]
+    assert read_market(folder, funding=own).warnings() == []
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"timestamp,close\n", "a header and no rows"),
+        (b"timestamp,close\n0,100\n3600000,101\n", "'timestamp' begins with '0'"),
+        (b"timestamp close\n1709251200000 100\n", "Separate columns by commas"),
+        (gzip.compress(bytes(257) + b"ustar" + bytes(250)), "unpack it first"),
+    ],
+    ids=["header", "stamps", "spaces", "tar"],
+)
+def test_a_near_miss_is_refused_with_its_cause(tmp_path, market, content, cause):
+    (save(tmp_path, market) / "spot.csv").write_bytes(content)
+    with pytest.raises(InputError, match=rf"spot\.csv.*{cause}"):
+        read_market(tmp_path)

@@ -207,3 +207,20 @@ def test_a_zone_for_one_file_questions_the_others():
     read = read_market(**local, timezone="funding=UTC+3")
     assert "--timezone spot=ZONE" in read.warnings()[0]
     assert read_market(**local, timezone="UTC+3").warnings() == []
+
+
+def test_a_wide_table_of_one_day():
+    market = tables(days=1)
+    assert_holds(read_market(wide(market)), market)
+
+
+@pytest.mark.parametrize("early", [0, 1])
+@pytest.mark.parametrize("repeats", [True, False])
+def test_a_wide_table_with_only_its_close_times(early, repeats):
+    market = tables()
+    table = wide(market).rename(columns={"timestamp": "close_time"})
+    table["close_time"] += HOUR - early
+    table["funding_rate"] = table["funding_rate"].where((table.index % 8 == 0) | repeats)
+    read = read_market(table)
+    assert_holds(read, market)
+    assert read.warnings() == []

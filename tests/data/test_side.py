@@ -79,3 +79,30 @@ def test_binances_depth(test_data):
     depth = read_depth(test_data / "market" / "binance-eth-perp-depth-1pct.csv")
     assert (len(depth.time), depth.time[0]) == (2164, parse_time("2023-01-01T08:00"))
     assert depth.value[0] == pytest.approx((57682.7 + 41771.8) / 2)
+
+
+def test_a_rate_a_day_is_not_taken_for_a_rate_a_year():
+    with pytest.raises(InputError, match="rate a day"):
+        read_staking(table(rate=0.00009))
+    assert read_staking(table(rate=0.00009), staking_unit="fraction").value[0] == 0.00009
+
+
+def test_binances_depth_has_a_row_for_each_level():
+    levels = {-2: 900.0, -1: 400.0, 1: 600.0, 2: 900.0}
+    rows = pd.concat(table(percentage=k, depth=v, notional=3e3 * v) for k, v in levels.items())
+    assert read_depth(rows).value.tolist() == [500.0] * 3
+    with pytest.raises(InputError, match="different values"):
+        read_depth(rows.drop(columns="percentage"))
+
+
+@pytest.mark.parametrize(("near", "far"), [("1pct", "2pct"), ("100bps", "10bps"), ("1%", "0.5%")])
+def test_depth_at_another_distance_is_not_taken(near, far):
+    other = table(**{f"bid_{far}": 8.0, f"ask_{far}": 9.0})
+    assert read_depth(other.assign(**{f"bid_{near}": 4.0, f"ask_{near}": 6.0})).value[0] == 5
+    with pytest.raises(InputError, match="not the depth within 1%"):
+        read_depth(other)
+
+
+def test_a_zero_is_shown_in_its_refusal():
+    with pytest.raises(InputError, match=r"row 2.*'0' is not above zero"):
+        read_depth(table(depth=[5, 0, 6]))
