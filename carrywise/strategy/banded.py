@@ -1,32 +1,73 @@
 """The carry trade under linear fees: a no-trade band around forecast carry."""
 
+import math
+
 import numpy as np
+from pydantic import Field
 
 from carrywise.data.market import Market
 from carrywise.strategy.base import Band, Strategy
-from carrywise.strategy.context import Context
-from carrywise.units import DAY, YEAR
+from carrywise.strategy.context import Context, Refit, staking_spread, thin_history
+from carrywise.strategy.forecast import PASSING_KAPPA, Dynamics, Forecast, forecast
+from carrywise.strategy.no_trade import Problem, solve_band
+from carrywise.units import DAY, YEAR, Floats
+
+OUTLOOK = 30 * DAY  # over which the carry that it reports is forecast
+# The problem has normal shocks, and prices that are independent of funding. Real ones have heavy
+# tails and fall together, which makes waiting worth more, so it is given larger shocks.
+_TAILS = 1.4
+_WEEKLY = 52.0
 
 
 class Banded(Strategy):
-    """Trade only when forecast carry pays for the fees, at a pace that impact sets."""
+    """Trade only when forecast carry pays for the fees, at a pace that impact sets.
+
+    `full_carry` is its aversion to risk: the lasting carry over cash at which, with no costs,
+    it would hold all of the exposure limit.
+    """
 
     name = "banded"
 
+    full_carry: float = Field(0.01, ge=1e-6, le=10, description="0.01 is 1% a year.")
+
     def band(self, market: Market, context: Context) -> Band:
-        account, parts = context.account, []
+        account, parts, fits = context.account, [], {}
         for refit in context.refits:
-            costs, times = context.costs(refit), market.time[refit.rows]
-            past = refit.history
-            variance = np.sum(np.diff(np.log(past.spot)) ** 2) / (len(past) * past.dt)
-            funding = (market.mean_funding(3, times) + market.mean_funding(14, times)) / 2
-            carry = np.nan_to_num(funding + account.staking_at(times) - account.hurdle)
-            # Small-cost expansions, for a forecast whose variance grows by 0.05 a year.
-            level = (1.5 * costs.fee * 0.05) ** (1 / 3)
-            width = np.sqrt(2 * costs.fee * variance / np.maximum(carry, 1e-6))
-            low = np.where(carry > level, np.maximum(1 - width, 0), 0)
-            impact = max(costs.lambda_ * context.notional, 1e-30)
-            pace = np.full(len(times), min(np.sqrt(0.025 / impact), YEAR / DAY * 1e6))
-            parts.append((low, carry > -level, pace, carry))
-        low, high, pace, carry = map(np.concatenate, zip(*parts, strict=True))
-        return Band(low, high, pace, signals={"carry": carry})
+            ahead = forecast(market, refit, account.delay)
+            problem = self._problem(ahead.dynamics, refit, context)
+            lasting = ahead.funding + account.staking_at(market.time[refit.rows]) - account.hurdle
+            edges = solve_band(problem).band(lasting, ahead.passing, ahead.noise)
+            carry = _outlook(problem, lasting, ahead)
+            parts.append((*edges, carry, lasting, ahead.passing + ahead.noise))
+            fits[refit.time] = ahead.dynamics._asdict()
+        low, high, pace, *signals = map(np.concatenate, zip(*parts, strict=True))
+        named = dict(zip(("carry", "lasting_carry", "passing_gain"), signals, strict=True))
+        warnings = thin_history(context, self.name)
+        return Band(low, high, pace, signals=named, fits=fits, warnings=warnings)
+
+    def _problem(self, fit: Dynamics, refit: Refit, context: Context) -> Problem:
+        costs = context.costs(refit)
+        # Own impact on the basis costs what a temporary one would, for trades a week or so long.
+        lambda_ = (costs.lambda_ + costs.mu / (costs.kappa + _WEEKLY)) * context.notional
+        # What the price pushes past the limit is sold within a bar, a usual move at a time.
+        rush = costs.lambda_ * context.notional * fit.price_volatility
+        return Problem(
+            mean=fit.mean_funding + staking_spread(context, refit),
+            slow_kappa=fit.slow_kappa,
+            slow_volatility=fit.slow_volatility,
+            passing_kappa=PASSING_KAPPA,
+            passing_deviation=_TAILS * fit.passing_deviation,
+            noise_deviation=_TAILS * fit.noise_deviation,
+            price_volatility=_TAILS * fit.price_volatility,
+            fee=costs.fee,
+            forced_fee=costs.fee + rush * math.sqrt(math.pi / 2 / context.market.dt),
+            lambda_=lambda_,
+            phi=self.full_carry / 2,
+        )
+
+
+def _outlook(problem: Problem, lasting: Floats, ahead: Forecast) -> Floats:
+    """What a position opened now is expected to earn over cash, as a rate a year, before costs."""
+    years = OUTLOOK / YEAR
+    left = -math.expm1(-problem.slow_kappa * years) / (problem.slow_kappa * years)
+    return problem.mean + left * (lasting - problem.mean) + (ahead.passing + ahead.noise) / years

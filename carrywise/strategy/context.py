@@ -1,9 +1,12 @@
 """What a strategy knows beside the market: the account, the refit schedule and the costs."""
 
+import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
+
+import numpy as np
 
 from carrywise.data.market import Market
 from carrywise.errors import InputError
@@ -84,6 +87,27 @@ class Context:
         from carrywise.strategy.impact import with_impact
 
         return with_impact(fees, self.account, refit)
+
+
+def staking_spread(context: Context, refit: Refit) -> float:
+    """Staking less the cost of cash, a year, as known at a refit."""
+    staking = float(context.account.staking_at(np.array([refit.time]))[0])
+    if math.isnan(staking):
+        raise InputError(
+            f"No staking rate is known on {show_time(refit.time)}. Set a later --start."
+        )
+    return staking - context.account.hurdle
+
+
+def thin_history(context: Context, strategy: str) -> list[str]:
+    """A warning, if a strategy's first fit has little to go on."""
+    history = context.start - int(context.market.time[0])
+    if history >= 90 * DAY:
+        return []
+    return [
+        f"{strategy}'s first fit rests on {history / DAY:.0f} days of history, so it is rough. "
+        "Set a later --start, or give more history."
+    ]
 
 
 def trading_context(

@@ -11,7 +11,7 @@ from carrywise.data.market import Market
 from carrywise.errors import InputError
 from carrywise.strategy.account import Account
 from carrywise.strategy.base import Band, Strategy
-from carrywise.strategy.context import Context, Refit
+from carrywise.strategy.context import Context, Refit, staking_spread, thin_history
 from carrywise.strategy.finite import solve_finite
 from carrywise.strategy.fit import FULL_CARRY, HALF_LIFE_DAYS, fit_at, mean_basis
 from carrywise.strategy.model import Model
@@ -102,14 +102,9 @@ class Feedback(Strategy):
         if self.model is not None:
             return self.model
         fit = fit_at(refit, round(self.step_days * DAY))
-        costs, account = context.costs(refit), context.account
-        staking = float(account.staking_at(np.array([refit.time]))[0])
-        if math.isnan(staking):
-            raise InputError(
-                f"No staking rate is known on {show_time(refit.time)}. Set a later --start."
-            )
+        costs = context.costs(refit)
         return fit.model(
-            staking - account.hurdle,
+            staking_spread(context, refit),
             self.half_life_days,
             self.full_carry,
             lambda_=costs.lambda_ * context.notional,
@@ -156,11 +151,8 @@ class Feedback(Strategy):
                 "fitted on the bars that are traded, the result has seen the future."
             )
             found += self.model.warnings()
-        elif (history := context.start - int(context.market.time[0])) < 90 * DAY:
-            found.append(
-                f"feedback's first fit rests on {history / DAY:.0f} days of history, so it is "
-                "rough. Set a later --start, or give more history."
-            )
+        else:
+            found += thin_history(context, self.name)
         if closing <= context.start:
             found.append("feedback's closing_date is before trading starts, so it stays flat.")
         return found
