@@ -130,7 +130,7 @@ def _regress(history: Market, slow: Floats, passing: Floats, weights: Floats, de
     """What a unit of each passing state paid after the fill: the fall in the basis, and the
     funding beyond the slow state.
 
-    Each state is instrumented by itself, clipped, so that one crash does not set the answer.
+    Bars on which a state is extreme count for less, so that one crash does not set the answer.
     """
     least, prior, most = _PAYS
     ahead, stride = max(_HORIZON // history.interval, 1), max(HOUR // history.interval, 1)
@@ -145,10 +145,11 @@ def _regress(history: Market, slow: Floats, passing: Floats, weights: Floats, de
 
     scale = np.array([_deviation(state, weights) for state in passing]) + 1e-9
     states = passing[:, rows] / scale[:, None]
-    instruments = np.clip(states, -2, 2) * weights[rows]
+    extreme = np.maximum(np.abs(states).max(axis=0) / 3, 1)
+    weighted = states * weights[rows] / extreme**2
     ridge = _PRIOR_WEIGHT / (stride * history.interval)
-    moments = instruments @ states.T + ridge * np.eye(len(scale))
-    found = np.linalg.lstsq(moments, instruments @ outcome + ridge * prior * scale, rcond=None)[0]
+    moments = weighted @ states.T + ridge * np.eye(len(scale))
+    found = np.linalg.lstsq(moments, weighted @ outcome + ridge * prior * scale, rcond=None)[0]
     return np.clip(found / scale, least, most)
 
 
@@ -158,21 +159,19 @@ def _track(market: Market, start: Floats, basis_move: float) -> States:
     settled = np.searchsorted(market.settlement_time, market.time, side="right")
     basis, good = np.array(market.basis), ~market.stale
 
-    def funding(start: float, half_life: int, surprise: float) -> Floats:
-        return np.append(start, _filter(rates, _gain(intervals, half_life), start, surprise))[
-            settled
-        ]
+    def of_funding(state: float, half_life: int, surprise: float) -> Floats:
+        after = _filter(rates, _gain(intervals, half_life), state, surprise)
+        return np.append(state, after)[settled]
+
+    def of_basis(state: float, half_life: int) -> Floats:
+        gains = good * _gain(market.interval, half_life)
+        return _filter(basis, gains, state, _BASIS_SURPRISE * basis_move)
 
     return States(
-        funding(start[0], _SLOW_FUNDING, _FUNDING_SURPRISE),
-        funding(start[1], _FAST_FUNDING, math.inf),
-        _filter(basis, good * _gain(market.interval, _SLOW_BASIS), start[2], math.inf),
-        _filter(
-            basis,
-            good * _gain(market.interval, _FAST_BASIS),
-            start[3],
-            _BASIS_SURPRISE * basis_move,
-        ),
+        of_funding(start[0], _SLOW_FUNDING, _FUNDING_SURPRISE),
+        of_funding(start[1], _FAST_FUNDING, math.inf),
+        of_basis(start[2], _SLOW_BASIS),
+        of_basis(start[3], _FAST_BASIS),
         basis,
     )
 
