@@ -2,7 +2,8 @@
 
 import json
 import math
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from html import escape
 from io import StringIO
@@ -27,6 +28,28 @@ class Table:
     rows: Sequence[Sequence[str]]
     note: str = ""
 
+    def split(self, width: int) -> "Iterator[Table]":
+        """The columns in groups that fit `width`, so that no figure folds. Each names its rows."""
+        if not self.header:
+            yield self
+            return
+        lines = [self.header, *self.rows]
+        # Headers and row names can wrap between words.
+        widths = [
+            2 + max(map(len, [*name.split(), *cells, ""]))
+            for name, *cells in zip(*lines, strict=False)
+        ]
+        widths[0] = 2 + max(len(word) for line in lines for word in ["", *line[0].split()])
+        groups, used = [[0]], widths[0]
+        for column in range(1, len(widths)):
+            if used + widths[column] > width and len(groups[-1]) > 1:
+                groups, used = [*groups, [0]], widths[0]
+            groups[-1].append(column)
+            used += widths[column]
+        for group in groups:
+            header, *rows = ([line[column] for column in group] for line in lines)
+            yield Table(self.title, header, rows)
+
 
 @dataclass(frozen=True)
 class Summary:
@@ -44,28 +67,44 @@ class Summary:
         from rich.table import Table as Grid
         from rich.text import Text
 
-        console.print(Text(self.title, style="bold"))
-        for table in self.tables:
-            console.print(Text(f"\n{table.title}", style="bold"))
-            grid = Grid(
-                box=box.SIMPLE_HEAD, show_header=bool(table.header), show_edge=False, padding=0
+        def say(words: str, style: str = "", bullet: str = "") -> None:
+            # Paths, dates and flags stay whole, so that they can be copied.
+            lines = textwrap.fill(
+                words,
+                console.width,
+                break_long_words=False,
+                break_on_hyphens=False,
+                initial_indent=bullet,
+                subsequent_indent=" " * len(bullet),
             )
-            for column, name in enumerate(table.header or [""] * len(table.rows[0])):
-                figures = column > 0 and bool(table.header)
-                grid.add_column(Text(name), justify="right" if figures else "left", overflow="fold")
-            grid.padding = (0, 0, 0, 1)
-            for row in table.rows:
-                grid.add_row(*map(Text, row))
-            console.print(grid)
+            console.print(Text(lines, style=style), soft_wrap=True)
+
+        say(self.title, "bold")
+        for table in self.tables:
+            console.print()
+            say(table.title, "bold")
+            for index, part in enumerate(table.split(console.width)):
+                header, rows = part.header, part.rows
+                if index:
+                    console.print()
+                grid = Grid(
+                    box=box.SIMPLE_HEAD, show_header=bool(header), show_edge=False, padding=0
+                )
+                for column, name in enumerate(header or [""] * len(rows[0])):
+                    side: Any = "right" if column and header else "left"
+                    grid.add_column(Text(name), justify=side, overflow="fold")
+                grid.padding = (0, 0, 0, 1)
+                for row in rows:
+                    grid.add_row(*map(Text, row))
+                console.print(grid)
             if table.note:
-                console.print(Text(table.note, style="dim"))
+                say(table.note, "dim")
         for heading, lines in (("In short", self.verdict), ("Assumptions", self.assumptions)):
             if lines:
-                console.print(Text(f"\n{heading}", style="bold"))
-                bullets = Grid.grid(padding=(0, 1))
+                console.print()
+                say(heading, "bold")
                 for line in lines:
-                    bullets.add_row(" -", Text(line, overflow="fold"))
-                console.print(bullets)
+                    say(line, bullet=" - ")
 
 
 class Result:

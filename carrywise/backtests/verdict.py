@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 Runs = Mapping[str, "Run"]
 
+WHOLE_YEAR = 0.995
+
 FIGURES: dict[str, Callable[[Performance], str]] = {
     "Return a year": lambda p: percent(p.annual_return),
     "Over cash": lambda p: percent(p.excess_return),
@@ -38,6 +40,7 @@ def summarise(result: "Backtest") -> Summary:
     if result.market.synthetic:
         verdict.append("This market is synthetic. These figures say nothing about a real one.")
     verdict += [_verdict(name, run, result.hold) for name, run in result.runs.items()]
+    verdict += _unevenness(result.runs)
     if result.hindsight is not None:
         verdict.append(
             "In hindsight, knowing all future funding, the best timing between flat and hold "
@@ -45,7 +48,12 @@ def summarise(result: "Backtest") -> Summary:
             "Nobody could have traded it."
         )
     verdict += [check.describe() for check in result.lookahead.values() if check.passed]
-    tables = [_overall(runs), _against_hold(runs, result.hold), _sources(runs), _years(runs)]
+    tables = [
+        _overall(runs, result.hold),
+        _against_hold(runs, result.hold),
+        _sources(runs),
+        _years(runs),
+    ]
     return Summary(
         title=f"Backtest on {result.market.describe()}",
         verdict=verdict,
@@ -63,11 +71,23 @@ def _verdict(name: str, run: "Run", hold: "Run") -> str:
         return f"{name} lost all of its capital.{harm}"
     if isinstance(run.strategy, Cash):
         return f"{name} earned the cash rate, {percent(run.cash_rate)} a year."
-    side = "over" if figures.excess_return >= 0 else "less than"
-    text = f"{name} earned {percent(abs(figures.excess_return))} a year {side} cash"
+    text = f"{name} earned {percent(figures.excess_return)} a year over cash"
     if math.isfinite(excess.low):
         text += f" (95% interval {_interval(excess)})"
     return f"{text}.{'' if run is hold else _compare(run.gain(hold))}{harm}"
+
+
+def _unevenness(runs: Runs) -> list[str]:
+    """The first strategy's worst and best whole years, which a mean hides."""
+    name, run = next(iter(runs.items()))
+    years = {y: p.excess_return for y, p in run.by_year.items() if p.years > WHOLE_YEAR}
+    if isinstance(run.strategy, Cash) or len(years) < 2 or not math.isfinite(sum(years.values())):
+        return []
+    worst, best = min(years, key=years.__getitem__), max(years, key=years.__getitem__)
+    return [
+        f"Year by year, {name} ranged from {percent(years[worst])} over cash in {worst} to "
+        f"{percent(years[best])} in {best}."
+    ]
 
 
 def _compare(gain: Gain) -> str:
@@ -89,11 +109,18 @@ def _interval(gain: Gain) -> str:
     return f"{percent(gain.low)} to {percent(gain.high)}" if math.isfinite(gain.low) else "-"
 
 
-def _overall(runs: Runs) -> Table:
+def _overall(runs: Runs, hold: "Run") -> Table:
     rows = [
         [label, *(show(r.performance) for r in runs.values())] for label, show in FIGURES.items()
     ]
-    note = "Room to liquidation is how much higher the mark would have had to go."
+    gains = ("-" if r is hold else number(r.gain(hold).estimate, "+.2%") for r in runs.values())
+    if any(run is not hold for run in runs.values()):
+        rows.insert(list(FIGURES).index("Over cash") + 1, ["Over hold", *gains])
+    note = (
+        "Returns are logarithmic. Carry is persistent and its disasters are rare, so the Sharpe "
+        "ratio overstates how safe it is. Turnover is one leg's, in multiples of equity. Room to "
+        "liquidation is how much higher the mark would have had to go."
+    )
     return Table("After every cost", ["", *runs], rows, note)
 
 
@@ -117,10 +144,21 @@ def _sources(runs: Runs) -> Table:
 def _years(runs: Runs) -> Table:
     rows = []
     for year, figures in next(iter(runs.values())).by_year.items():
-        label = year if figures.years > 0.995 else f"{year} ({figures.years * 365:.3g} days)"
-        rows.append([label, *(percent(run.by_year[year].excess_return) for run in runs.values())])
-    note = "Part of a year is shown at a yearly rate." if any("(" in r[0] for r in rows) else ""
+        label = year if figures.years > WHOLE_YEAR else f"{year} ({_span(figures.years)})"
+        parts = (run.by_year[year] for run in runs.values())
+        rows.append([label, *(percent(earned(part)) for part in parts)])
+    note = "Part of a year shows what was earned in it." if any("(" in r[0] for r in rows) else ""
     return Table("Return over cash by year", ["", *runs], rows, note)
+
+
+def earned(part: Performance) -> float:
+    """A calendar year's return over cash. At a yearly rate, a few days would look wild."""
+    return part.excess_return * (1 if part.years > WHOLE_YEAR else part.years)
+
+
+def _span(years: float) -> str:
+    days = 365 * years
+    return f"{days:.0f} days" if days >= 2 else f"{24 * days:.2g}h"
 
 
 def _liquidations(runs: Runs) -> Table:

@@ -6,6 +6,7 @@ import typer
 
 from carrywise.cli.command import command
 from carrywise.cli.market_options import MarketOptions
+from carrywise.cli.numbers import money
 from carrywise.cli.output import Output, progress, warn
 from carrywise.cli.trading_options import AccountOptions, StrategyOptions
 
@@ -19,7 +20,9 @@ def capacity(
     size: Annotated[
         list[float] | None,
         typer.Option(
-            metavar="MONEY", help="A capital to run. Repeat it.", show_default="1e6 to 1e10"
+            metavar="MONEY",
+            parser=money,
+            help="A capital to run. Repeatable. Default: 1e6 to 1e10.",
         ),
     ] = None,
 ) -> None:

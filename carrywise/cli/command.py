@@ -36,7 +36,10 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
 
     vars(run)["__signature__"] = inspect.Signature(flags)
     run.__annotations__ = {flag.name: flag.annotation for flag in flags}
-    run.__name__, run.__doc__ = function.__name__, function.__doc__
+    # The help would keep a docstring's line breaks, whatever the terminal's width.
+    paragraphs = inspect.cleandoc(function.__doc__ or "").split("\n\n")
+    run.__doc__ = "\n\n".join(paragraph.replace("\n", " ") for paragraph in paragraphs)
+    run.__name__ = function.__name__
     return run
 
 

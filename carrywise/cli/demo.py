@@ -33,4 +33,4 @@ def demo(output: Output) -> None:
     if output.out is None:
         here = "." if os.access(".", os.W_OK) else tempfile.mkdtemp()
         output = replace(output, out=Path(here, FOLDER))
-    output.emit(backtest(market, hindsight=True))
+    output.emit(backtest(market, start="2021-01-01", hindsight=True))

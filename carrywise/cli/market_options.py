@@ -1,11 +1,14 @@
 """The flags that name a market."""
 
+import re
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from carrywise.cli.output import progress
+from carrywise.errors import InputError
 
 if TYPE_CHECKING:
     from carrywise.data.market import Market
@@ -21,7 +24,7 @@ def _hint(metavar: str, text: str) -> Any:
 
 Start = Annotated[
     str | None,
-    _flag("TIME", "First bar, by its close, in UTC. Earlier data is history to trading."),
+    _flag("TIME", "First bar, by its close, in UTC. Strategies fit on what is earlier."),
 ]
 End = Annotated[str | None, _flag("TIME", "Last bar, by its close, in UTC.")]
 BaseUrl = Annotated[str | None, _flag("URL", "Reach the venue here: a mirror or a test server.")]
@@ -72,6 +75,11 @@ class MarketOptions:
         from carrywise.adapters.markets import is_venue, load_market
         from carrywise.data.checks import refuse_shifted
 
+        name = self.market or ""
+        if (coin := re.fullmatch(r"([A-Z]{2,10}?)([/-]?USD[TC]?)?", name)) and not Path(
+            name
+        ).exists():
+            raise InputError(f"There is no file or folder {name}. To fetch it: binance:{coin[1]}")
         files = {role: getattr(self, role) or None for role in ("spot", "perp", "funding", "mark")}
         # A venue has no use for hints, but a staking file beside it may.
         hints = {} if is_venue(self.market) else self._hints()

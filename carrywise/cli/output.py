@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from carrywise.cli.invocation import command_line
 from carrywise.errors import InputError
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ Json = Annotated[
 class Output:
     """The flags of a command whose result has a page."""
 
+    context: typer.Context
     json: Json = False
     out: Annotated[
         Path | None,
@@ -46,12 +48,16 @@ class Output:
         """Print a result, and write its files if `--out` was given."""
         show(result, self.json)
         if self.out is None:
+            if sys.stdout.isatty() and not (self.json or self.no_report):
+                print("\nAdd --out DIR for a report with figures.", file=sys.stderr)
             return
         written = result.write(self.out)
         if not self.no_report:
             from carrywise.report.page import write_report
 
-            written = write_report(result, self.out / "report.html")
+            written = write_report(
+                result, self.out / "report.html", command=command_line(self.context)
+            )
         print(f"\nWrote {written.resolve()}", file=sys.stderr if self.json else sys.stdout)
 
 

@@ -12,6 +12,7 @@ import typer
 
 from carrywise.cli.command import command
 from carrywise.cli.market_options import MarketOptions
+from carrywise.cli.numbers import fraction
 from carrywise.cli.output import Json, Output, progress, show, warn
 from carrywise.cli.trading_options import AccountOptions, StrategyOptions
 from carrywise.errors import CarrywiseError, InputError
@@ -27,7 +28,8 @@ Journal = Annotated[Path, typer.Option(metavar="FILE", help="The run's SQLite jo
 
 
 def _flag(*names: str, text: str, metavar: str | None = None) -> Any:
-    return typer.Option(*names, metavar=metavar, help=text, rich_help_panel="Live")
+    parser = fraction if metavar == "FRACTION" else None
+    return typer.Option(*names, metavar=metavar, help=text, parser=parser, rich_help_panel="Live")
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ def run(
 ) -> None:
     """Trade venue:COIN live, or replay any other market. The same command carries on.
 
-    It needs no API keys and never sends an order.
+    It needs no API keys and never sends an order. Without --strategy, banded runs.
     """
     with on_signals() as stop:
         from carrywise.adapters.markets import is_venue

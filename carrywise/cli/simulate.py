@@ -25,7 +25,7 @@ class Subject(MarketOptions):
     market: Annotated[
         str | None,
         typer.Argument(
-            metavar="[MODEL.toml|synthetic:KIND]",
+            metavar="MODEL.toml|synthetic:KIND",
             help="A model, by default the paper's example. Or a synthetic market to backtest on: "
             "eth, paper, jumps, regimes, or bootstrap or calibrated with ,from=MARKET.",
         ),
@@ -53,14 +53,14 @@ def simulate(
     output: Output,
     paths: Annotated[
         int | None,
-        typer.Option(metavar="N", help="Paths to run.", show_default="20000, or 100 markets"),
+        typer.Option(metavar="N", help="Paths to run. Default: 20000, or 100 markets."),
     ] = None,
     steps: Annotated[
         int | None,
-        typer.Option(metavar="K", help="Time steps to T.", show_default="as many as it needs"),
+        typer.Option(metavar="K", help="Time steps to T. Default: as many as it needs."),
     ] = None,
     seed: Annotated[
-        int | None, typer.Option(metavar="S", help="Seed of the noise.", show_default="0")
+        int | None, typer.Option(metavar="S", help="Seed of the noise. Default: 0.")
     ] = None,
     wrong: Annotated[
         list[str] | None,

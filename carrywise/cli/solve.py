@@ -15,7 +15,7 @@ def solve(
     model: Annotated[
         Path | None,
         typer.Argument(
-            metavar="[MODEL.toml]",
+            metavar="MODEL.toml",
             help="A model file, or what calibrate --out wrote. Default: the paper's example.",
         ),
     ] = None,
@@ -23,12 +23,15 @@ def solve(
         list[float] | None,
         typer.Option(
             metavar="t",
-            help="Show the finite-horizon solution at this time, in years. May be repeated.",
-            show_default="0, T/2, 0.9 T and T",
+            help="Show the finite-horizon solution at this time, in years. Repeatable. "
+            "Default: 0, T/2, 0.9 T and T.",
         ),
     ] = None,
     horizon: Annotated[
-        str, typer.Option(metavar="WHICH", help="stationary, finite or both.")
+        str,
+        typer.Option(
+            metavar="WHICH", help="stationary, finite or both. Default: both.", show_default=False
+        ),
     ] = "both",
 ) -> None:
     """Find the optimal policy of a model, for ever and up to a closing date."""

@@ -27,14 +27,14 @@ def stress(
     at: Annotated[
         str | None,
         typer.Option(
-            metavar="TIME", help="When the shocks land, in UTC.", show_default="when most exposed"
+            metavar="TIME", help="When the shocks land, in UTC. Default: when most exposed."
         ),
     ] = None,
 ) -> None:
     """Show the loss, any liquidation and the time to recover from six shocks.
 
     They are a lost peg, a price gap, months of negative funding, a basis blowout,
-    auto-deleveraging and a venue failure. --out writes stress.csv.
+    auto-deleveraging and a venue failure. Without --strategy, banded runs. --out writes stress.csv.
     """
     from carrywise.backtests.stress import stress
     from carrywise.settings import parse_pairs

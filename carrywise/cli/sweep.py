@@ -21,7 +21,7 @@ def sweep(
     workers: WorkerOptions,
     output: Output,
     more: Annotated[
-        list[str] | None, typer.Argument(metavar="[MARKET]...", help="Further markets.")
+        list[str] | None, typer.Argument(metavar="MARKET", help="Further markets.")
     ] = None,
     grid: Annotated[
         list[str] | None,
@@ -41,7 +41,8 @@ def sweep(
 ) -> None:
     """Backtest a grid of settings, and say whether the best run is luck.
 
-    --out writes the table as sweep.csv. Ctrl-C keeps the runs that have finished.
+    Without --strategy, banded runs. --out writes the table as sweep.csv. Ctrl-C keeps
+    the runs that have finished.
     """
     from carrywise.backtests.grid import make_grid
     from carrywise.backtests.sweep import check_ledgers, sweep

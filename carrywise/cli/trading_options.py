@@ -1,11 +1,12 @@
 """The flags of every command that trades: the account's, and the strategies'."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from carrywise.cli.market_options import MarketOptions
+from carrywise.cli.numbers import fraction, money
 from carrywise.errors import InputError
 
 if TYPE_CHECKING:
@@ -13,8 +14,13 @@ if TYPE_CHECKING:
     from carrywise.strategy.base import Strategy
 
 
-def _flag(metavar: str, text: str, default: str | bool = False) -> Any:
-    return typer.Option(metavar=metavar, help=text, show_default=default, rich_help_panel="Account")
+def _flag(metavar: str, text: str, default: str = "") -> Any:
+    return typer.Option(
+        metavar=metavar,
+        help=f"{text} Default: {default}." if default else text,
+        parser={"FRACTION": fraction, "RATE": fraction, "MONEY": money}.get(metavar),
+        rich_help_panel="Account",
+    )
 
 
 @dataclass(frozen=True)
@@ -32,18 +38,19 @@ class AccountOptions:
         float | None, _flag("FRACTION", "Fee on the perp leg.", "the venue's, or 0.0005")
     ] = None
     staking: Annotated[
-        str | None, _flag("RATE|FILE", "Staking yield a year.", "0.03 for ETH, else 0")
+        str | None,
+        _flag("RATE|FILE", "Staking yield a year.", "0.03 if the coin is known to be ETH, else 0"),
     ] = None
     cash_rate: Annotated[
-        float | None, _flag("RATE", "Earned on capital that is not tied up.", "0.04")
+        float | None, _flag("RATE", "Earned a year on capital that is not tied up.", "0.04")
     ] = None
     delay: Annotated[int | None, _flag("BARS", "From a decision to its fill.", "1")] = None
     impact: Annotated[
         str | None,
         _flag(
             "TEXT",
-            "estimate, its low or high end, none, or spot_lambda=X,perp_lambda=X (bp for a "
-            "million an hour) with spot_mu=X,perp_mu=X (bp of basis for a million).",
+            "estimate; low or high, the ends of its range; none; or spot_lambda=X,perp_lambda=X "
+            "(bp for a million an hour) with spot_mu=X,perp_mu=X (bp of basis for a million).",
             "estimate",
         ),
     ] = None
@@ -88,7 +95,8 @@ class StrategyOptions:
         list[str] | None,
         typer.Option(
             metavar="NAME",
-            help="banded, feedback, threshold, hold, cash, a plug-in, or file.py:Name.",
+            help="banded, feedback, threshold, hold, cash, a plug-in, or file.py:Name. Repeatable "
+            "where a command compares them.",
             rich_help_panel="Strategy",
         ),
     ] = None
@@ -108,7 +116,21 @@ class StrategyOptions:
         from carrywise.strategy.registry import as_strategies
 
         names = dict.fromkeys(self.strategy or default)
-        return as_strategies(names, parse_pairs(self.settings or [], "--set"))
+        for name in names:
+            if "," in name and ":" not in name:
+                each = " ".join(f"--strategy {part.strip()}" for part in name.split(","))
+                raise InputError(f"--strategy takes one name. Repeat it: {each}")
+        settings = parse_pairs(self.settings or [], "--set")
+        try:
+            return as_strategies(names, settings)
+        except InputError as error:
+            for key in (flag.name for flag in fields(AccountOptions)):
+                if f"no setting '{key}'" in str(error):
+                    remedy = f"Use --{key.replace('_', '-')}."
+                    raise InputError(
+                        f"{key} is the account's, not a strategy's. {remedy}"
+                    ) from None
+            raise
 
     def one(self) -> "Strategy":
         """The strategy named, or else the default one."""

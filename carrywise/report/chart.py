@@ -1,5 +1,6 @@
 """Plotly figures as plain dictionaries, which need neither Plotly's import nor its validation."""
 
+import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
@@ -128,6 +129,35 @@ def ribbon(x: ArrayLike, low: ArrayLike, high: ArrayLike, name: str, colour: str
     ]
 
 
+def stretches(time: Ints, low: ArrayLike, high: ArrayLike, name: str, colour: str) -> list[Trace]:
+    """A band by stretches of bars: all that it reached, and its median. Thinned, it would cross."""
+    width = -(-len(time) // (POINTS // 4))
+    ends = np.append(time[::width], time[-1])
+    # One more stretch than there is, so that the last step has an end.
+    padding = (0, -len(time) % width + width)
+    lows, highs = (np.pad(y, padding, "edge").reshape(-1, width) for y in (low, high))
+    reach = ribbon(ends, lows.min(axis=1), highs.max(axis=1), name, colour)
+    usual = ribbon(ends, np.median(lows, axis=1), np.median(highs, axis=1), name, colour)
+    reach[1]["fillcolor"] = faint(colour, 0.08)
+    outline = {"color": faint(colour, 0.3), "width": 0.6, "shape": "hv"}
+    return [
+        *(edge | {"line": outline | {"width": 0}} for edge in reach),
+        *(edge | {"line": outline} for edge in usual),
+    ]
+
+
+def bulk(series: Floats) -> dict[str, Any] | None:
+    """An axis for the middle 99% of a series, if its outliers would flatten the rest."""
+    if not len(series):
+        return None
+    low, high = np.quantile(series, [0.005, 0.995])
+    low, high = min(low, 0.0), max(high, 0.0)
+    span = high - low
+    if not 0 < 2.5 * span < np.ptp(series):
+        return None
+    return {"range": [float(low - 0.2 * span), float(high + 0.2 * span)]}
+
+
 def whiskers(below: ArrayLike, above: ArrayLike, colour: str) -> Trace:
     """Error bars, to merge into a trace."""
     reach = {"array": values(above), "arrayminus": values(below)}
@@ -161,6 +191,7 @@ def chart(
 ) -> Chart:
     """Panels stacked over one horizontal axis, whose Plotly settings are `x`."""
     axis = {"gridcolor": "#e8ecef", "zerolinecolor": "#b8c0c7", "automargin": True}
+    axis |= {"exponentformat": "none", "ticklabelstandoff": 4}
     weights = np.array([panel.weight for panel in panels])
     tops = 1 - np.concatenate([[0], np.cumsum(weights)]) / weights.sum()
     gap = 0.1 / weights.sum()
@@ -170,7 +201,7 @@ def chart(
         floor = tops[index + 1] + gap * (index < len(panels) - 1)
         axes[f"yaxis{suffix}"] = axis | {
             "domain": [max(float(floor), 0.0), float(tops[index])],
-            "title": {"text": text(panel.label), "font": {"size": 12}, "standoff": 6},
+            "title": {"text": _fold(panel), "font": {"size": 12}, "standoff": 6},
             "tickformat": panel.format,
             "hoverformat": ".2%" if panel.format.endswith("%") else ",.6~g",
             **(panel.axis or {}),
@@ -180,6 +211,7 @@ def chart(
             listed |= {trace.get("name")} if shown else set()
             data.append(trace | {"yaxis": f"y{suffix}", "showlegend": shown})
     legend = {"orientation": "h", "x": 0, "y": 1.01, "yanchor": "bottom", "tracegroupgap": 0}
+    legend |= {"traceorder": "normal"}
     base = {
         "height": round(150 + 170 * max(float(weights.sum()), 1.3)),
         "margin": {"l": 10, "r": 10, "t": 10, "b": 10},
@@ -192,6 +224,11 @@ def chart(
         "xaxis": axis | {"anchor": f"y{suffix}", "zeroline": False} | (x or {}),
     }
     return Chart(key, title, caption, data, base | axes | layout)
+
+
+def _fold(panel: Panel) -> str:
+    """A panel's label, on as many lines as keep it clear of its neighbours."""
+    return "<br>".join(map(text, textwrap.wrap(panel.label, max(round(24 * panel.weight), 12))[:3]))
 
 
 def titled(label: str, **settings: Any) -> dict[str, Any]:

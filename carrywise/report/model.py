@@ -24,6 +24,11 @@ from carrywise.strategy.solution import Solution
 from carrywise.units import DAY, YEAR, parse_duration
 
 MOST_SETTLEMENTS = 6000
+GAINS = {
+    "gamma_n": "γ_N, on the position",
+    "gamma_d": "γ_D, on the basis",
+    "gamma_0": "γ_0, constant",
+}
 
 
 def calibration_charts(result: Calibration) -> Iterator[Chart]:
@@ -131,19 +136,19 @@ def solution_charts(result: Solution) -> Iterator[Chart]:
     shares = np.union1d(np.linspace(0, 1, 301), 1 - np.geomspace(1e-6, 1, 200))
     time, panels = horizon * shares, []
     finite = result.finite.at(time) if "finite" in result.horizons else None
-    for gain, label in (("gamma_n", "γ_N"), ("gamma_d", "γ_D"), ("gamma_0", "γ_0")):
+    for gain, label in GAINS.items():
         traces = []
         if finite is not None:
             traces.append(line(time, getattr(finite, gain), "finite", ORANGE, width=2))
         if "stationary" in result.horizons:
             level = np.full(len(time), getattr(result.stationary, gain))
             traces.append(line(time, level, "stationary", BLUE, dash="dash"))
-        panels.append(Panel(label, traces, ".3~g"))
+        panels.append(Panel(label, traces))
     yield chart(
         "gains",
         "The gains over time",
-        "The policy trades at γ_N n + γ_D d + γ_0. Near the horizon it stops chasing the basis and "
-        "unwinds.",
+        "The policy trades at γ_N n + γ_D d + γ_0 a year. With a horizon, it stops chasing the "
+        "basis near the end, and unwinds.",
         *panels,
         x=titled("t, years"),
     )

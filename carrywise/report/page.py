@@ -2,16 +2,18 @@
 
 import json
 import pkgutil
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from importlib import metadata, resources
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
 from carrywise import __version__
 from carrywise.errors import InputError
 from carrywise.report.chart import Chart, text
-from carrywise.tables import Result, Summary, to_json
+from carrywise.tables import Result, Summary, Table, to_json
 
 # By name, so that a page loads only the code behind its own result.
 _CHARTS = {
@@ -28,7 +30,7 @@ _CHARTS = {
 # The keys of a result's JSON that say how it was made, as against what it found.
 _PROVENANCE = (
     *("market", "markets", "account", "model", "strategy", "settings", "grid"),
-    *("step", "paths", "steps", "seed"),
+    *("step", "paths", "steps", "seed", "sizes", "shocks", "at"),
 )
 _LIBRARIES = ("numpy", "scipy", "numba", "pandas")
 LONGEST_LIST = 500
@@ -45,8 +47,11 @@ def figures(result: Result) -> dict[str, Any]:
     return {chart.key: Figure(chart.data, titled(chart)) for chart in _contents(result)[1]}
 
 
-def write_report(result: Result, path: str | Path) -> Path:
-    """Write a result as one HTML file that needs no network. A folder gets `report.html`."""
+def write_report(result: Result, path: str | Path, *, command: str | None = None) -> Path:
+    """Write a result as one HTML file that needs no network. A folder gets `report.html`.
+
+    `command` is what made the result, to be recorded at the foot of the page.
+    """
     from jinja2 import Environment, StrictUndefined
 
     path = Path(path)
@@ -57,8 +62,11 @@ def write_report(result: Result, path: str | Path) -> Path:
     here = resources.files("carrywise.report")
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    environment.filters["prose"] = _prose
     page = environment.from_string((here / "page.html").read_text("utf-8")).render(
         summary=summary,
+        leading=_leading(summary.tables),
+        command=command,
         charts=charts,
         plots=[{"data": chart.data, "layout": chart.layout} for chart in charts],
         record=record,
@@ -84,6 +92,21 @@ def _contents(result: Result) -> tuple[Summary, list[Chart]]:
     ]
 
 
+def _leading(tables: Sequence[Table]) -> list[Table]:
+    """What comes before the figures: the first table, and its like for other strategies."""
+    shapes = [(list(table.header), len(table.rows)) for table in tables]
+    return list(tables[: len(list(takewhile(lambda shape: shape == shapes[0], shapes)))])
+
+
+def _prose(words: str) -> str:
+    """Escaped text, in which no date, number or flag breaks at its hyphen."""
+    from markupsafe import Markup, escape
+
+    whole = r"(?<![\w-])(\d{4}-\d\d-\d\d|-?[\d.]+e-\d+|-\d[\d.,]*%?|--[a-z][a-z-]{0,24})"
+    marked = re.sub(whole, r'<span class="whole">\1</span>', str(escape(words)))
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", marked))
+
+
 def _abridge(value: Any) -> Any:
     """Long lists are cut short, to bound the size of the page. `result.json` has them whole."""
     if isinstance(value, dict):
@@ -97,8 +120,10 @@ def _provenance(record: dict[str, Any]) -> Iterator[tuple[str, str]]:
     libraries = ", ".join(f"{name} {metadata.version(name)}" for name in _LIBRARIES)
     yield "version", f"carrywise {__version__}, with {libraries}"
     for key in _PROVENANCE:
-        if record.get(key) is not None:
-            yield key, _inline(record[key])
+        value = record.get(key)
+        for part in value if key == "markets" and value else [value]:
+            if part not in (None, {}):
+                yield key, _inline(part)
     strategies = record.get("strategies")
     for name, run in strategies.items() if isinstance(strategies, dict) else ():
         if run.get("settings"):
@@ -113,6 +138,6 @@ def _inline(value: Any) -> str:
             for key, item in items.items()
         )
     if isinstance(value, list):
-        shown = value if len(value) <= 12 else [*value[:3], f"… ({len(value)} in all) …", value[-1]]
-        return "; ".join(map(_inline, shown))
-    return str(value)
+        shown = value if len(value) <= 12 else [*value[:3], "…", value[-1]]
+        return f"[{', '.join(map(_inline, shown))}]"
+    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)

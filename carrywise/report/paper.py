@@ -2,16 +2,24 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from carrywise.paper.report import PaperReport
 from carrywise.report.chart import BLUE, ORANGE, Chart, Panel, chart, points, titled
-from carrywise.report.runs import run_charts
+from carrywise.report.runs import lead_chart, run_charts
 
 
 def paper_charts(result: PaperReport) -> Iterator[Chart]:
     """The run beside its backtest, and what its fills cost."""
     if len(result.market) < 2:
         return
-    yield from run_charts(result.market, {"paper": result.paper}, {"backtest": result.backtest})
+    market, runs, tested = result.market, {"paper": result.paper}, result.backtest
+    equity, *rest = run_charts(market, runs, {"backtest": tested})
+    yield equity
+    if not np.allclose(result.paper.ledger["equity"], tested.ledger["equity"], rtol=1e-9, atol=0):
+        caption = "The run's equity over its backtest's. Each step is a place where they parted."
+        yield lead_chart(market, runs, "backtest", tested, {"paper": BLUE}, caption)
+    yield from rest
     fills = result.fills[result.fills["notional"] > 0].sort_values("notional")
     if result.live and len(fills):
         size = fills["notional"]

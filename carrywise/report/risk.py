@@ -38,7 +38,7 @@ def capacity_charts(result: Capacity) -> Iterator[Chart]:
     worst = np.concatenate([[0.0], *(curve.low for curve in result.curves.values())])
     top = max(np.nanmax(every), 0.005)
     # Losses at the largest sizes would flatten the part that matters.
-    floor = max(np.nanmin(worst), -top) if np.nanmax(every) > 0 else np.nanmin(worst)
+    floor = max(np.nanmin(worst), -0.4 * top) if np.nanmax(every) > 0 else np.nanmin(worst)
     doubt = {
         "type": "rect",
         "yref": "paper",
@@ -47,16 +47,20 @@ def capacity_charts(result: Capacity) -> Iterator[Chart]:
         "line": {"width": 0},
         "layer": "below",
     }
+    caption = "Whiskers are the range that the impact estimate allows."
+    if unbelievable := result.believable_size < sizes[-1]:
+        caption += " In the grey, the position is too large against traded volume to believe it."
+    if not (worst >= floor).all():
+        caption += " Deeper losses, and ruin, run off the bottom: the tables have them."
     decades = 10.0 ** np.arange(16)
     labels = [f"{10 ** (k % 3)}{['', 'k', 'M', 'bn', 'tn', 'qn'][k // 3]}" for k in range(16)]
     yield chart(
         "capacity",
         "Return against size",
-        "Whiskers are the range that the impact estimate allows. Where the background is "
-        "grey, the position is too large against traded volume for the estimate to be believed.",
+        caption,
         Panel("Over cash, a year", traces, "~%", 2.2, {"range": [floor - 0.05 * top, 1.08 * top]}),
-        x=titled("Capital", type="log", tickvals=decades.tolist(), ticktext=labels),
-        shapes=[doubt] if result.believable_size < sizes[-1] else [],
+        x=titled("Starting capital", type="log", tickvals=decades.tolist(), ticktext=labels),
+        shapes=[doubt] if unbelievable else [],
     )
 
 
@@ -64,7 +68,14 @@ def stress_charts(result: Stress) -> Iterator[Chart]:
     """For each scenario, equity beside the run without the shock."""
     tests = dict([item for item in result.tests.items() if item[1].outcomes][:MOST_DETAILED])
     colour = colours(result.tests)
-    for key, first in next(iter(tests.values())).outcomes.items() if tests else ():
+    caption = (
+        "Each figure runs from the eve of a shock to the recovery, or the end of the data. Dotted "
+        "is the run with no shock. The position is a share of the exposure limit."
+    )
+    if len({test.time for test in tests.values()}) > 1:
+        caption += " Each strategy is shocked on its own date, so they meet different markets."
+    outcomes = next(iter(tests.values())).outcomes if tests else {}
+    for key, first in outcomes.items():
         paths, held = [], []
         for name, test in tests.items():
             path = test[key].path
@@ -77,8 +88,8 @@ def stress_charts(result: Stress) -> Iterator[Chart]:
         yield chart(
             key,
             first.title,
-            "Equity from the eve of the shock to its recovery. Dotted is the unshocked run.",
-            Panel("Equity", paths, "+~%"),
+            caption if key == next(iter(outcomes)) else "",
+            Panel("Change in equity", paths, "+~%"),
             Panel("Position", held, ".0%", 0.5, {"rangemode": "tozero"}),
             x=titled("Days from the shock"),
         )

@@ -7,32 +7,44 @@ import numpy as np
 from carrywise.backtests.backtest import Backtest, Run
 from carrywise.backtests.ledger import SOURCES
 from carrywise.backtests.metrics import drawdown, headroom
+from carrywise.backtests.verdict import earned
 from carrywise.data.market import Market
 from carrywise.report.chart import (
+    BLUE,
     DIVERGING,
+    GREEN,
     GREY,
     INK,
-    PALETTE,
+    ORANGE,
+    PINK,
     RED,
+    SKY,
     Chart,
     Panel,
+    Trace,
     bars,
+    bulk,
     chart,
     colours,
     first_on_top,
     line,
     points,
-    ribbon,
+    stretches,
     text,
     unlisted,
     values,
 )
+from carrywise.report.fits import fits_chart
 from carrywise.strategy.baselines import Cash
-from carrywise.units import YEAR
+from carrywise.units import YEAR, Floats
 
 Runs = Mapping[str, Run]
 # Figures that are drawn for each strategy stop here, to bound the size of the page.
 MOST_DETAILED = 6
+# Cool colours for what pays, and warm ones for what costs.
+SOURCE_COLOURS = {"funding": BLUE, "staking": SKY, "basis": GREEN, "interest": GREY}
+SOURCE_COLOURS |= {"fees": RED, "slippage": ORANGE, "impact": PINK}
+SOURCE_COLOURS |= {"peg": "#7d5ba6", "liquidation": "#8b1a1a"}
 MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
 
 
@@ -48,10 +60,14 @@ def run_charts(market: Market, runs: Runs, extra: Runs, hold: Run | None = None)
     colour = colours(compared)
     trading = [(name, run) for name, run in runs.items() if not isinstance(run.strategy, Cash)]
     detailed = dict(trading[:MOST_DETAILED])
-    yield _equity(market, compared, colour)
+    yield _equity(market, runs, extra, colour)
     rivals = {name: run for name, run in {**detailed, **extra}.items() if run is not hold}
     if hold is not None and rivals:
-        yield _against_hold(market, rivals, hold, colour)
+        caption = (
+            "Equity over that of simply holding. A lead won in one spell is weaker evidence than "
+            "a steady one."
+        )
+        yield lead_chart(market, rivals, "hold", hold, colour, caption)
     yield _positions(market, detailed, colour)
     yield _sources(compared)
     if detailed:
@@ -60,32 +76,35 @@ def run_charts(market: Market, runs: Runs, extra: Runs, hold: Run | None = None)
     if any(run.ledger["short"].any() for run in detailed.values()):
         yield _margin(market, detailed, colour)
     for name, run in detailed.items():
-        if any(run.fits.values()):
-            yield _fits(name, run, colour[name])
+        yield from fits_chart(name, run.fits, int(market.time[-1]), colour[name])
 
 
-def _equity(market: Market, runs: Runs, colour: Mapping[str, str]) -> Chart:
-    equity = {name: run.ledger["equity"].to_numpy() for name, run in runs.items()}
-    levels = [line(market.time, e, name, colour[name]) for name, e in equity.items()]
-    falls = [line(market.time, -drawdown(e), n, colour[n], width=1) for n, e in equity.items()]
+def lead_chart(
+    market: Market, runs: Runs, name: str, base: Run, colour: Mapping[str, str], caption: str
+) -> Chart:
+    """Each run's equity over that of `base`."""
+    level = base.ledger["equity"].where(base.ledger["equity"] > 0)
+    lead = [
+        line(market.time, r.ledger["equity"] / level - 1, n, colour[n]) for n, r in runs.items()
+    ]
+    panel = Panel("Lead so far", first_on_top(lead), "+~%")
+    return chart(f"against_{name}", f"Lead over {name}", caption, panel)
+
+
+def _equity(market: Market, runs: Runs, extra: Runs, colour: Mapping[str, str]) -> Chart:
+    def draw(name: str, series: Floats, width: float) -> Trace:
+        dash = "dot" if name in extra else "solid"
+        return line(market.time, series, name, colour[name], width=width, dash=dash)
+
+    equity = {name: run.ledger["equity"].to_numpy() for name, run in {**runs, **extra}.items()}
+    levels = [draw(name, series, 1.6) for name, series in equity.items()]
+    falls = [draw(name, -drawdown(series), 1) for name, series in equity.items()]
     return chart(
         "equity",
         "Equity and drawdown",
-        "After every cost. Click a name to hide it; drag to zoom.",
+        "After every cost, in the quote currency. Where runs are equal, the first hides the rest.",
         Panel("Equity", first_on_top(levels), "~s", 2),
         Panel("Drawdown", first_on_top(falls), "~%"),
-    )
-
-
-def _against_hold(market: Market, runs: Runs, hold: Run, colour: Mapping[str, str]) -> Chart:
-    base = hold.ledger["equity"].where(hold.ledger["equity"] > 0)
-    lead = [line(market.time, r.ledger["equity"] / base - 1, n, colour[n]) for n, r in runs.items()]
-    return chart(
-        "against_hold",
-        "Lead over hold",
-        "Equity over that of simply holding. A lead won in one spell is weaker evidence than a "
-        "steady one.",
-        Panel("Lead", first_on_top(lead), "+~%"),
     )
 
 
@@ -93,21 +112,29 @@ def _positions(market: Market, runs: Runs, colour: Mapping[str, str]) -> Chart:
     time, panels = market.time, []
     for name, run in runs.items():
         ledger = run.ledger
-        band = ribbon(time, ledger["band_low"], ledger["band_high"], name, colour[name])
+        band = stretches(time, ledger["band_low"], ledger["band_high"], name, colour[name])
         held = line(time, ledger["exposure"], name, colour[name], width=1.2)
         traces = [*map(unlisted, [*band, held])]
-        panels.append(Panel(name[:18], traces, ".0%", 0.7, {"range": [-0.05, 1.05]}))
+        panels.append(Panel(name, traces, ".0%", 0.7, {"range": [-0.05, 1.05]}))
     rate = market.settlement_rate * YEAR / market.settlement_interval
     basis = line(time, 1e4 * market.basis, "Basis, bp", GREY, width=1)
     funding = line(market.settlement_time, rate, "Funding a year", INK, width=1)
+    caption = (
+        "The line is the position, as a share of the exposure limit. The shading is its usual "
+        "band or aim around then, and the paler shading all that they reached. Below are the "
+        "basis, and each settlement at a yearly rate."
+    )
+    if basis_axis := bulk(bp := 1e4 * market.basis):
+        caption += f" The basis runs off its axis, from {bp.min():,.0f} to {bp.max():,.0f} bp."
+    if funding_axis := bulk(rate):
+        caption += f" Funding runs off its axis, from {rate.min():,.0%} to {rate.max():,.0%}."
     return chart(
         "position",
         "Position within its band",
-        "The line is the position and the shading its band, as shares of the exposure limit. "
-        "Below them are the basis and each settlement at a yearly rate.",
+        caption,
         *panels,
-        Panel("Basis, bp", [unlisted(basis)], weight=0.8),
-        Panel("Funding a year", [unlisted(funding)], "~%", 0.8),
+        Panel("Basis, bp", [unlisted(basis)], "", 0.8, basis_axis),
+        Panel("Funding a year", [unlisted(funding)], "~%", 0.8, funding_axis),
     )
 
 
@@ -115,14 +142,18 @@ def _sources(runs: Runs) -> Chart:
     parts = [run.performance.contribution for run in runs.values()]
     stacks = [
         bars(list(runs), [part[source] for part in parts], source.capitalize(), colour)
-        for source, colour in zip(SOURCES, PALETTE, strict=True)
-        if any(part[source] for part in parts)
+        for source in SOURCES
+        if any(part[source] for part in parts) and (colour := SOURCE_COLOURS.get(source, INK))
     ]
+    net = [run.performance.annual_return for run in runs.values()]
+    marks = points(np.zeros(len(net)), net, "Net", "white", symbol="diamond", size=10)
+    marks["marker"]["line"] = {"color": INK, "width": 1.5}
     return chart(
         "sources",
         "P&L by source",
-        "What each source added to the return a year. Costs lie below zero.",
-        Panel("Return a year", stacks or [bars(list(runs), [0] * len(runs), "None", GREY)], "~%"),
+        "What each source added to the return a year. Costs lie below zero, and the diamond is "
+        "what is left, before the cash rate is taken off.",
+        Panel("Return a year", [*stacks, marks | {"x": list(map(text, runs))}], "~%", 1.6),
         x={"type": "category"},
         barmode="relative",
         bargap=0.45,
@@ -131,7 +162,7 @@ def _sources(runs: Runs) -> Chart:
 
 def _years(runs: Runs, colour: Mapping[str, str]) -> Chart:
     groups = [
-        bars(list(r.by_year), [p.excess_return * p.years for p in r.by_year.values()], n, colour[n])
+        bars(list(r.by_year), [earned(p) for p in r.by_year.values()], n, colour[n])
         for n, r in runs.items()
     ]
     return chart(
@@ -139,7 +170,9 @@ def _years(runs: Runs, colour: Mapping[str, str]) -> Chart:
         "Return over cash by year",
         "Part of a year shows what was earned in that part.",
         Panel("Over cash", groups, "~%"),
-        x={"type": "category"},
+        x={"type": "category", "showgrid": False},
+        bargap=0.2 if len(groups[0]["x"]) > 1 else 0.6,
+        bargroupgap=0.08,
     )
 
 
@@ -171,7 +204,7 @@ def _months(market: Market, runs: Runs) -> Chart:
             "ygap": 2,
         }
         axis = {"type": "category", "autorange": "reversed", "showgrid": False}
-        panels.append(Panel(name[:18], [unlisted(cells)], "", max(len(years), 3) * 0.15, axis))
+        panels.append(Panel(name, [unlisted(cells)], "", max(len(years), 3) * 0.15, axis))
     return chart(
         "months",
         "Return over cash by month, in percent",
@@ -180,6 +213,7 @@ def _months(market: Market, runs: Runs) -> Chart:
         x={"showgrid": False, "dtick": 1},
         coloraxis={"colorscale": DIVERGING, "cmid": 0, "showscale": False},
         hovermode="closest",
+        height=60 + len(panels) * (26 * max(len(years), 3) + 16),
     )
 
 
@@ -198,20 +232,4 @@ def _margin(market: Market, runs: Runs, colour: Mapping[str, str]) -> Chart:
         "How much higher the mark would have had to go, in each bar, to liquidate the short. "
         "The top edge stands for 100% or more, or no position.",
         Panel("Room to liquidation", first_on_top(traces), ".0%", axis={"range": [-0.03, 1.02]}),
-    )
-
-
-def _fits(name: str, run: Run, colour: str) -> Chart:
-    time = np.array(list(run.fits), dtype=np.int64)
-    keys = list(dict.fromkeys(key for fit in run.fits.values() for key in fit))[:10]
-    panels = []
-    for key in keys:
-        fitted = [fit.get(key, np.nan) for fit in run.fits.values()]
-        steps = unlisted(line(time, fitted, key, colour, shape="hv"))
-        panels.append(Panel(key.replace("_", " "), [steps], ".3~g", 0.6))
-    return chart(
-        f"fits_{name}",
-        f"Fitted parameters of {name}",
-        "Each refit uses the year before it, and nothing later.",
-        *panels,
     )

@@ -10,8 +10,10 @@ from carrywise.backtests.simulation import Simulation
 from carrywise.report.chart import Chart, Panel, Trace, chart, colours, faint, line, ribbon, titled
 from carrywise.report.model import solution_charts
 from carrywise.strategy.solution import solve
+from carrywise.units import Floats
 
 VARIABLES = {"D": "Basis D", "N": "Position N", "X": "Wealth X"}
+_BEFORE_CLOSING = "Wealth is before the closing charge, which flatters a policy that still holds."
 _DASH = {"finite": "solid", "stationary": "dash"}
 
 
@@ -28,18 +30,21 @@ def simulation_charts(result: Simulation) -> Iterator[Chart]:
             lines.append(line(time, path, name, colour[name], dash=_DASH[name]))
             spreads += [line(time, median, name, colour[name], dash=_DASH[name])]
             spreads += ribbon(time, low, high, name, colour[name])
-        paths.append(Panel(label, lines, ".3~g"))
-        bands.append(Panel(label, spreads, ".3~g"))
-    caption = "Both policies meet the same noise. The basis differs only by their own impact."
+        paths.append(Panel(label, lines))
+        bands.append(Panel(label, spreads))
+    caption = (
+        "Both policies meet the same noise, and the basis differs only by their own impact. "
+        f"{_BEFORE_CLOSING}"
+    )
     yield chart("path", "One path", caption, *paths, x=titled("t, years"))
-    caption = "The median, and the band from 5% to 95% of paths."
+    caption = f"The median, and the range from 5% to 95% of paths. {_BEFORE_CLOSING}"
     yield chart("bands", "All paths", caption, *bands, x=titled("t, years"))
     wealth = {name: outcome.wealth for name, outcome in policies.items()}
     yield chart(
         "wealth",
         "Final wealth",
         "After the closing charge. The outer 0.1% on each side is left out.",
-        Panel("Density", _histograms(wealth, colour), ".3~g"),
+        Panel("Density", _histograms(wealth, colour)),
         x=titled("Wealth at T"),
     )
 
@@ -54,23 +59,28 @@ def draws_charts(result: Draws) -> Iterator[Chart]:
         ("max_drawdown", "Worst drawdown"),
     ):
         curves = [
-            line(
-                np.sort(rows[measure]),
-                np.arange(1, len(rows) + 1) / len(rows),
-                name,
-                colour[name],
-                shape="hv",
-            )
+            _cumulative(rows[measure].to_numpy(), name, colour[name])
             for name, rows in runs.items()
+            if (name, measure) != ("hold", "gain_over_hold")
         ]
+        if not curves:
+            continue
+        better = "left" if measure == "max_drawdown" else "right"
         yield chart(
             measure,
             label,
-            "The share of markets at or below each value.",
+            f"The share of markets at or below each value. Further {better} is better.",
             Panel("Share of markets", curves, ".0%"),
             x=titled(label, tickformat="~%", hoverformat=".2%"),
             hovermode="closest",
         )
+
+
+def _cumulative(outcomes: Floats, name: str, colour: str) -> Trace:
+    # A ruined run has no figure. It ranks lowest, so the curve starts above zero.
+    known = np.sort(outcomes[np.isfinite(outcomes)])
+    shares = np.arange(len(outcomes) - len(known), len(outcomes) + 1) / len(outcomes)
+    return line(np.r_[known[:1], known], shares if len(known) else [], name, colour, shape="hv")
 
 
 def _histograms(found: Mapping[str, Distribution], colour: Mapping[str, str]) -> list[Trace]:

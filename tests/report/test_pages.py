@@ -1,6 +1,7 @@
 """Every kind of page, opened in a real browser."""
 
 import json
+import shlex
 import shutil
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import carrywise
+from carrywise.report.chart import stretches
 from carrywise.strategy.baselines import Hold
 from carrywise.tables import percent
 from tests.markets import small_market
@@ -89,6 +91,9 @@ def test_a_page_draws_every_figure_and_holds_the_json(kind, cli, visit, tmp_path
     for key, figure in figures.items():
         marks = figure.locator(".cartesianlayer :is(.js-line, .point, image)")
         assert marks.count() > 0, key
+        width = figure.locator(".plot").evaluate("plot => plot._fullLayout._size.w")
+        assert width > 220, f"the legend or the labels squeeze {key}"
+    assert "<span" not in page.locator("main").inner_text()
     assert page.evaluate("document.documentElement.scrollWidth") <= 390
     assert json.loads(page.locator("#result").text_content()) == result
     assert f"carrywise {carrywise.__version__}" in page.locator("footer").inner_text()
@@ -115,6 +120,45 @@ def test_what_a_backtest_shows_equals_its_json_and_its_ledger(cli, visit, tmp_pa
         equity = ledger["equity"][[f"{time}:00Z" for time in trace["x"]]]
         assert trace["y"] == pytest.approx(equity.tolist(), rel=1e-6)
     assert len(drawn) == len(result)
+
+
+def test_the_recorded_command_gives_the_same_result(cli, visit, tmp_path):
+    config = tmp_path / "desk.toml"
+    config.write_text('leverage = 2\nspot_fee = "0.04%"\n[set]\nwindow_days = 9\n')
+    flags = ("--strategy", "threshold", "--shock", "gap=0.2", "--config", config, "--json")
+    result = cli("stress", *MARKET, *flags, "--out", tmp_path).json
+    config.unlink()
+    recorded = shlex.split(visit(tmp_path / "report.html").locator("#command").inner_text())
+    assert recorded[0] == "carrywise"
+    assert cli(*recorded[1:], "--json").json == result
+
+
+def test_part_of_a_year_shows_what_was_earned_in_it(synthetic):
+    result = carrywise.backtest(synthetic, "hold", start="2020-12-30")
+    part = result["hold"].by_year["2020"]
+    earned = part.excess_return * part.years
+    table = next(t for t in result.summary().tables if t.title.endswith("by year"))
+    assert table.rows[0] == ["2020 (2 days)", percent(earned)]
+    assert carrywise.figures(result)["years"].data[0].y[0] == pytest.approx(earned)
+
+
+def test_a_sweep_that_trails_hold_everywhere_has_no_blue():
+    market = carrywise.load_market("synthetic:years=2")
+    result = carrywise.sweep(market, "threshold", {"level": [5, 6], "window_days": [5, 9]})
+    heat = carrywise.figures(result)["excess_return"].data[0]
+    white = heat.zmin + heat.colorscale[1][0] * (heat.zmax - heat.zmin)
+    assert white == pytest.approx(result.best[0].hold["excess_return"])
+    assert np.max(heat.z) < white
+
+
+def test_a_thinned_band_still_holds_every_bar():
+    time = np.arange(50_000) * 60_000
+    low = np.random.default_rng(0).uniform(0, 0.5, len(time)).round(3)
+    edges = stretches(time, low, low + 0.25, "band", "#000000")
+    starts = np.array(edges[0]["x"][:-1], dtype="datetime64[ms]").astype(np.int64)
+    stretch = np.searchsorted(starts, time, side="right") - 1
+    assert (np.array(edges[0]["y"])[stretch] <= low).all()
+    assert (np.array(edges[1]["y"])[stretch] >= low + 0.25 - 1e-9).all()
 
 
 def test_names_stay_text(visit, synthetic, tmp_path):
