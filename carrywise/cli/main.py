@@ -3,7 +3,7 @@
 import io
 import os
 import sys
-from importlib import import_module, util
+from importlib import import_module
 from typing import Annotated
 
 import typer
@@ -43,8 +43,6 @@ def build() -> typer.Typer:
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_root)
     for name in COMMANDS:
-        if util.find_spec(f"carrywise.cli.{name}") is None:
-            continue
         found = getattr(import_module(f"carrywise.cli.{name}"), name)
         if isinstance(found, typer.Typer):
             app.add_typer(found, name=name)

@@ -26,7 +26,7 @@ _FUNDING_SURPRISE, _BASIS_SURPRISE = 0.25, 5.0
 _HORIZON = 3 * DAY  # over which the passing states pay
 PASSING_KAPPA = 150.0
 # What fast funding, the fast basis and the noise pay: at least, with no history, and at most.
-_PAYS = np.array([[0.25 * DAY / YEAR, 0, 0], [0.5 * DAY / YEAR, 0.5, 0], [DAY / YEAR, 2, 1]])
+_PAYS = np.array([[0.5 * DAY / YEAR, 0, 0], [DAY / YEAR, 0.5, 0], [DAY / YEAR, 2, 1]])
 _PRIOR_WEIGHT = 5 * DAY
 # Funding can rest on its point mass for months. That is no promise that it will stay there.
 _LEAST_VOLATILITY, _LEAST_BASIS_MOVE = 0.05, 0.5e-4

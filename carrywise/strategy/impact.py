@@ -119,8 +119,8 @@ def describe_impact(context: Context) -> tuple[list[str], list[str]]:
         )
     slippage = median(context.costs(r).lambda_ for r in context.refits) * context.notional
     cost = (
-        f"Trading the whole position in one {show_duration(market.interval)} bar, as the last bar "
-        f"does, slips {number(slippage / market.dt / BP, ',.1f')} bp."
+        f"Trading the whole position in one {show_duration(market.interval)} bar "
+        f"slips {number(slippage / market.dt / BP, ',.1f')} bp."
     )
     if market.interval < REFILL and not isinstance(context.account.impact, Impact):
         cost += " On bars this short, that overstates a single sweep of the book."
