@@ -103,7 +103,7 @@ def _equity(market: Market, runs: Runs, extra: Runs, colour: Mapping[str, str]) 
         "equity",
         "Equity and drawdown",
         "After every cost, in the quote currency. Where runs are equal, the first hides the rest.",
-        Panel("Equity", first_on_top(levels), "~s", 2),
+        Panel("Equity", first_on_top(levels), "", 2, {"exponentformat": "B"}),
         Panel("Drawdown", first_on_top(falls), "~%"),
     )
 

@@ -46,6 +46,8 @@ def sweep_charts(result: Sweep) -> Iterator[Chart]:
         caption += f" Each cell is the mean over {', '.join(others)}."
     if max(strides.values()) > 1:
         caption += " Neighbouring values are averaged."
+    if set(keys) & set(type(result.account).model_fields):
+        caption += " hold has the best run's account, whatever the cell's."
     across, up = [*labels, [""]][:2]
     names = [*(keys[axis] for axis in shown), ""]
     markets = list(result.table.groupby("market", sort=False))[:MOST_DETAILED]

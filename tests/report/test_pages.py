@@ -11,6 +11,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import carrywise
+from carrywise.paper.report import paper_report
 from carrywise.report.chart import stretches
 from carrywise.strategy.baselines import Hold
 from carrywise.tables import percent
@@ -149,6 +150,16 @@ def test_a_sweep_that_trails_hold_everywhere_has_no_blue():
     white = heat.zmin + heat.colorscale[1][0] * (heat.zmax - heat.zmin)
     assert white == pytest.approx(result.best[0].hold["excess_return"])
     assert np.max(heat.z) < white
+
+
+def test_a_paper_run_that_left_its_backtest_shows_where(cli, tmp_path):
+    journal = tmp_path / "run.db"
+    cli("paper", "run", *MARKET[:4], "2021-11-03", "--strategy", "hold", "--journal", journal)
+    result = paper_report(journal)
+    assert "against_backtest" not in carrywise.figures(result)
+    result.paper.ledger.loc[10:, "equity"] *= 0.99
+    lead = carrywise.figures(result)["against_backtest"].data[0].y
+    assert lead[9:11] == pytest.approx((0, -0.01))
 
 
 def test_a_thinned_band_still_holds_every_bar():
