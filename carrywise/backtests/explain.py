@@ -81,8 +81,8 @@ class Explanation(Result):
             ["Band, of the exposure limit", f"{self.low:.0%} to {self.high:.0%}"],
             ["Band, in coins", f"{_coins(self.low * limit)} to {_coins(self.high * limit)}"],
             ["Position, in coins", f"{_coins(self.position)} ({self.position / limit:.0%})"],
-            ["Trade, in coins", _coins(trade.coins)],
-            ["Of that, in the next bar", _coins(trade.next_bar)],
+            ["Coins to sell" if trade.coins < 0 else "Coins to buy", _coins(abs(trade.coins))],
+            ["Of that, in the next bar", _coins(abs(trade.next_bar))],
             ["Its fees and slippage", f"{trade.fees:,.2f} and {trade.slippage:,.2f}"],
             ["Days to earn back a round trip", number(self.payback_days, ",.1f")],
         ]
