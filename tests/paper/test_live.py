@@ -372,7 +372,7 @@ def test_status_fails_once_a_live_loop_has_fallen_behind(cli, rig):
 
 
 def test_the_command_on_the_real_clock_stops_cleanly(cli, journal):
-    history = History.seeded(wall_clock() // MINUTE * MINUTE - 2 * DAY, 3000, MINUTE)
+    history = History.seeded(wall_clock() // MINUTE * MINUTE - 5 * DAY, 7500, MINUTE)
     with VenueServer(history, clock=wall_clock) as server:
         server.tells_time = False
         command = (
@@ -380,7 +380,7 @@ def test_the_command_on_the_real_clock_stops_cleanly(cli, journal):
             "--interval",
             "1m",
             "--history",
-            "1d",
+            "4d",
             "--journal",
             journal,
             "--base-url",
