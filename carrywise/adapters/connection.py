@@ -160,7 +160,7 @@ class Connection:
         try:
             body = send(url, *request)
         except ccxt.BaseError as error:
-            raise self._classify(error) from None
+            raise self._classify(error, url) from None
         # ccxt would make an empty page, or candles full of None, out of these.
         if not isinstance(body, list | dict) or body == {}:
             raise Fault("sent an empty, cut-off or unreadable answer")
@@ -184,7 +184,7 @@ class Connection:
             return None
         return (until - (_http_time(headers.get("Date")) or self.timing.clock())) / SECOND
 
-    def _classify(self, error: Exception) -> Exception:
+    def _classify(self, error: Exception, url: str) -> Exception:
         """ccxt's classes mislead: a geo-block is a network error, and so is a wrong path."""
         import ccxt
 
@@ -220,7 +220,9 @@ class Connection:
                 return NotListed(f"{self.name} does not know the symbol ({said}). Check the coin.")
             if rejected or status >= 400:
                 remedy = "Check --base-url." if self.server else ELSEWHERE
-                return Refusal(f"{self.name} refused a request ({said}). {remedy}")
+                # A mirror's own part of the path may be a secret.
+                path = urlsplit(url.removeprefix(self.server.url) if self.server else url).path
+                return Refusal(f"{self.name} refused a request for {path} ({said}). {remedy}")
         return Fault(f"is failing ({said})")
 
 

@@ -1,9 +1,8 @@
 """The journal: one SQLite file, written by one process and read by any number."""
 
 import json
-import math
 import sqlite3
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,10 +11,10 @@ import numpy as np
 import pandas as pd
 from filelock import FileLock, Timeout
 
-from carrywise.backtests.ledger import SOURCES
 from carrywise.backtests.step import State
 from carrywise.data.market import BAR_FIELDS, Market
 from carrywise.errors import CarrywiseError, InputError
+from carrywise.paper.audit import audit
 from carrywise.paper.schema import APPLICATION_ID, TABLES, VERSION
 from carrywise.units import Floats
 
@@ -68,7 +67,8 @@ class Journal:
     def insert(self, table: str, row: Mapping[str, Any], *, replace: bool = False) -> None:
         """Add a row. Unless it may `replace`, a second row for the same time is an error."""
         verb, marks = "REPLACE" if replace else "INSERT", ",".join("?" * len(row))
-        self.db.execute(f"{verb} INTO {table} ({','.join(row)}) VALUES ({marks})", [*row.values()])
+        query = f"{verb} INTO {table} ({','.join(row)}) VALUES ({marks})"
+        self.db.execute(query, _plain(row.values()))
 
     def add_bars(self, market: Market) -> None:
         columns = {k: v.tolist() for k in BAR_FIELDS if (v := getattr(market, k)) is not None}
@@ -85,13 +85,13 @@ class Journal:
 
     def row(self, query: str, *values: Any) -> Any:
         """The first row of a query, or None."""
-        return self.db.execute(query, values).fetchone()
+        return self.db.execute(query, _plain(values)).fetchone()
 
     def columns(self, query: str, *values: Any) -> Floats:
         """A query's numbers, one row of the array for each column. NULL is NaN."""
         cursor = self.db.cursor()
         cursor.row_factory = None
-        width = len(cursor.execute(query, values).description)
+        width = len(cursor.execute(query, _plain(values)).description)
         record: Any = np.dtype((np.float64, (width,)))
         return np.fromiter(cursor, record).T
 
@@ -148,15 +148,19 @@ def reading(path: str | Path) -> Iterator[Journal]:
         # In the middle of a checkpoint, the main file does not make sense without its log.
         if not _beside(path, "-wal").exists():
             raise _unusable(path, f"is damaged, or is not a journal ({error})") from None
-    with closing(_snapshot(path)) as db:
+    logged = _beside(path, "-wal").exists()
+    with closing(_snapshot(path, logged)) as db:
         journal = Journal(path, db)
         try:
-            _check(journal)
+            _check(journal, logged)
         except InputError:  # which is a ValueError too
             raise
         except (sqlite3.Error, ValueError, TypeError, LookupError) as error:
             raise _unusable(path, f"is damaged ({error})") from None
-        yield journal
+        try:
+            yield journal
+        except sqlite3.Error as error:  # text is only decoded once it is read
+            raise _unusable(path, f"is damaged ({str(error).partition(' with text')[0]})") from None
 
 
 @contextmanager
@@ -215,6 +219,11 @@ def exists(path: Path) -> bool:
     return path.is_file() and path.stat().st_size > 0
 
 
+def _plain(values: Iterable[Any]) -> list[Any]:
+    """sqlite3 takes NumPy's integers and booleans for bytes, so False would read back as true."""
+    return [value.item() if isinstance(value, np.generic) else value for value in values]
+
+
 def _beside(path: Path, ending: str) -> Path:
     return Path(f"{path.resolve()}{ending}")
 
@@ -227,11 +236,10 @@ def _connect(path: Path, how: str) -> sqlite3.Connection:
         raise InputError(f"Cannot open {path}: {error}. Check its permissions.") from None
 
 
-def _snapshot(path: Path) -> sqlite3.Connection:
+def _snapshot(path: Path, logged: bool) -> sqlite3.Connection:
     """A read transaction that changes no byte of the journal."""
     # A writable connection would fold a log into the file on closing, and a read-only one
     # would leave an empty log behind. In a folder that cannot be written, neither opens.
-    logged = _beside(path, "-wal").exists()
     for how in ("mode=ro",) if logged else ("mode=rw", "immutable=1"):
         db = _connect(path, how)
         try:
@@ -246,8 +254,8 @@ def _snapshot(path: Path) -> sqlite3.Connection:
     raise _unusable(path, f"is damaged, or cannot be read ({failure})")
 
 
-def _check(journal: Journal) -> None:
-    """Raise unless the pages are sound, no row is lost, and the money adds up."""
+def _check(journal: Journal, logged: bool) -> None:
+    """Raise unless the format is known, and the pages and what they hold are sound."""
     if (version := journal.row("PRAGMA user_version")[0]) > VERSION:
         raise InputError(
             f"{journal.path} has format version {version}, and this carrywise reads up to "
@@ -255,21 +263,10 @@ def _check(journal: Journal) -> None:
         )
     if version < 1 or journal.row("PRAGMA quick_check(1)")[0] != "ok":
         raise ValueError("SQLite finds its pages broken")
-    with closing(sqlite3.connect(":memory:")) as model:
-        model.executescript(TABLES)
-        for (table,) in model.execute("SELECT name FROM sqlite_master WHERE type = 'table'"):
-            names = [column[1] for column in model.execute(f"PRAGMA table_info({table})")]
-            journal.row(f"SELECT {','.join(names)} FROM {table} LIMIT 0")
-    now, start = journal.progress(), journal.start
-    interval = journal.about()["market"]["interval"]
-    for table in ("ledger", "decisions", "bars"):
-        first, last, rows = journal.row(f"SELECT min(time), max(time), count(*) FROM {table}")
-        if last != now.time or first > start or rows != (last - first) // interval + 1:
-            raise ValueError(f"rows are missing from its {table}")
-    flows = " + ".join(f"pnl_{source}" for source in SOURCES)
-    earned, scale = journal.row(f"SELECT total({flows}), max(abs(equity)) FROM ledger")
-    if not math.isclose(journal.settings()["capital"] + earned, now.equity, abs_tol=1e-8 * scale):
-        raise ValueError("its ledger does not add up to its equity")
+    # SQLite reads what is missing from a last page as zeros. With a log, the page may be in that.
+    if not logged and journal.path.stat().st_size % journal.row("PRAGMA page_size")[0]:
+        raise ValueError("it is cut short")
+    audit(journal.db)
 
 
 def _unusable(path: Path, problem: str) -> InputError:

@@ -103,6 +103,13 @@ def test_a_venue_s_words_cannot_drive_the_terminal(server):
     assert len(str(caught.value)) < 300
 
 
+def test_a_refusal_names_the_endpoint_but_not_the_mirror_s_path(server):
+    server.fault = "404"
+    client = Client("binance:ETH", base_url=f"{server.url}/secret", timing=server.timing())
+    with pytest.raises(Refusal, match=r"a request for /api/v3/exchangeInfo \(HTTP 404"):
+        client.book("spot")
+
+
 def test_hyperliquid_is_paced_by_its_own_weights(server):
     client = connect(server, "hyperliquid")
     link = client.links["perp"]

@@ -70,6 +70,21 @@ DAMAGE = {
     "settings": (lambda p: execute(p, "UPDATE settings SET settings = '{'"), "damaged"),
     "row": (lambda p: execute(p, "DELETE FROM ledger WHERE pnl_funding != 0"), "rows are missing"),
     "sum": (lambda p: execute(p, "UPDATE state SET equity = equity + 1"), "does not add up"),
+    "last byte": (lambda p: os.truncate(p, p.stat().st_size - 1), "cut short"),
+} | {
+    sql: (lambda p, sql=sql: execute(p, sql), said)
+    for sql, said in {
+        "UPDATE ledger SET equity = equity + 1 WHERE pnl_funding != 0": "does not add up",
+        "UPDATE ledger SET pnl_peg = NULL WHERE pnl_funding != 0": "does not add up",
+        "UPDATE state SET position = position + 1": "its state",
+        "UPDATE state SET peak = 0": "its state",
+        "UPDATE decisions SET low = 'x'": "in place of a number",
+        "UPDATE bars SET perp = 2 * perp": "its bars",
+        "DELETE FROM fills": "its fills",
+        "DELETE FROM settlements WHERE payment != 0": "its settlements",
+        "UPDATE settings SET about = json_remove(about, '$.assumptions')": "not whole",
+        "UPDATE settings SET settings = json_remove(settings, '$.strategy')": "not whole",
+    }.items()
 }
 
 
@@ -85,6 +100,14 @@ def test_an_unusable_journal_is_refused_and_left_untouched(cli, run, journal, ki
         assert said in outcome.err
         assert outcome.err.count(str(journal)) == 1
     assert (journal.read_bytes(), set(journal.parent.iterdir())) == (before, files)
+
+
+def test_a_report_on_text_that_cannot_be_decoded_names_the_journal(journal):
+    replay(MARKET, journal, "hold", start=START)
+    execute(journal, "UPDATE decisions SET signals = CAST(x'1bff' AS TEXT)")
+    with pytest.raises(InputError, match="is damaged") as caught:
+        paper_report(journal)
+    assert str(caught.value).isprintable()
 
 
 def test_a_newer_journal_keeps_even_its_log(journal, tmp_path):

@@ -331,6 +331,15 @@ def test_start_and_end_bound_the_run_and_the_close_waits_for_sound_books(rig):
     assert not status(rig.path).behind
 
 
+def test_a_close_on_a_thin_book_carries_on_across_restarts(rig):
+    rig.history.level_size["perp"] = 1.0  # fifty coins in all
+    for count in range(4):
+        rig.server.clock.now = hour(count) + MINUTE
+        rig.run(position=120, end=hour(1))
+        assert status(rig.path).to_dict()["finished"] == (count == 3)
+    assert rig.assert_whole(hour(3))["position"].tolist() == [120, 70, 20, 0]
+
+
 def test_a_long_bar_is_not_traded_hours_after_its_close(journal):
     with VenueServer(History.seeded("2023-12-01", bars=50, interval=DAY)) as server:
         rig = Rig(server, journal, interval="1d", history=30 * DAY)
@@ -484,6 +493,13 @@ def test_a_first_fetch_that_is_cut_short_is_finished_before_the_run_begins(rig):
     assert not any("what is stored" in warning for warning in rig.said("warning"))
     bars = rig.table("bars")
     assert bars["mark"].tolist() == [rig.row("mark", time)[4] for time in bars.index]
+
+
+def test_a_settlement_lost_from_the_journal_is_not_paid_again(rig):
+    rig.run(hour(9))
+    execute(rig.path, "DELETE FROM settlements WHERE payment != 0")
+    with pytest.raises(InputError, match="settlements do not add up"):
+        rig.run(hour(11))
 
 
 def test_data_from_another_server_is_a_change_of_settings(rig):
