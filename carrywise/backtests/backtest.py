@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -16,9 +16,9 @@ from carrywise.backtests.lookahead import Lookahead, check_context
 from carrywise.backtests.metrics import Performance, daily_returns, liquidations, measure, split
 from carrywise.data.market import Market
 from carrywise.strategy.account import Account
-from carrywise.strategy.base import Plan, Strategy, make_plan
+from carrywise.strategy.base import Plan, Strategy, make_plan, settings_of
 from carrywise.strategy.baselines import Hold
-from carrywise.strategy.context import Context, trading_context
+from carrywise.strategy.context import Context, history_of, trading_context
 from carrywise.strategy.impact import describe_impact, impact_report
 from carrywise.strategy.registry import BUILT_IN, StrategyLike, as_strategies
 from carrywise.tables import Result, Summary, write_csv
@@ -71,6 +71,7 @@ class Backtest(Result):
     warnings: tuple[str, ...]
     hindsight: Run | None = None
     lookahead: Mapping[str, Lookahead] = field(default_factory=dict)
+    history: Mapping[str, Any] | None = None
 
     def __getitem__(self, name: str) -> Run:
         return self.runs[name]
@@ -86,6 +87,7 @@ class Backtest(Result):
             strategies[name]["lookahead"] = check.to_dict()
         return {
             "market": self.market.to_dict(),
+            "history": self.history,
             "account": self.account.to_dict(),
             "impact": self.impact,
             "strategies": strategies,
@@ -108,7 +110,7 @@ class Backtest(Result):
             "gain_over_hold": run.gain(self.hold)._asdict(),
             "liquidations": run.liquidations,
             "by_year": {year: figures.to_dict() for year, figures in run.by_year.items()},
-            "settings": run.strategy.model_dump(mode="json", by_alias=True, fallback=repr),
+            "settings": settings_of(run.strategy),
             "fits": [{"time": iso(time), **fit} for time, fit in run.fits.items()],
         }
 
@@ -158,6 +160,7 @@ def backtest(
         assumptions=(*(account or Account()).assumptions(market), *impact),
         warnings=tuple(dict.fromkeys([*warnings, *doubts])),
         hindsight=best,
+        history=history_of(context),
         lookahead={name: check_context(run.strategy, context) for name, run in checked.items()},
     )
 
@@ -178,6 +181,12 @@ def distinct(names: Iterable[str]) -> list[str]:
         seen[name.lower()] += 1
         result.append(name if seen[name.lower()] == 1 else f"{name}-{seen[name.lower()]}")
     return result
+
+
+def settings_by_name(strategies: Sequence[Strategy]) -> dict[str, dict[str, Any]]:
+    """Each strategy's settings, under the name that results give it."""
+    names = distinct(strategy.name for strategy in strategies)
+    return dict(zip(names, map(settings_of, strategies), strict=True))
 
 
 def _folder_name(name: str) -> str:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from carrywise.backtests.backtest import distinct
+from carrywise.backtests.backtest import distinct, settings_by_name
 from carrywise.backtests.ledger import trade_plan
 from carrywise.backtests.metrics import measure
 from carrywise.backtests.parallel import Progress
@@ -18,7 +18,7 @@ from carrywise.data.market import Market
 from carrywise.errors import InputError
 from carrywise.strategy.account import Account
 from carrywise.strategy.base import Plan, make_plan
-from carrywise.strategy.context import Context, trading_context
+from carrywise.strategy.context import Context, history_of, trading_context
 from carrywise.strategy.costs import Impact
 from carrywise.strategy.impact import (
     BELIEVABLE,
@@ -71,6 +71,8 @@ class Capacity(Result):
     impact: Mapping[str, Any]
     assumptions: tuple[str, ...]
     warnings: tuple[str, ...]
+    history: Mapping[str, Any] | None
+    settings: Mapping[str, Mapping[str, Any]]  # by strategy
 
     def __getitem__(self, name: str) -> Curve:
         return self.curves[name]
@@ -109,6 +111,8 @@ class Capacity(Result):
     def to_dict(self) -> dict[str, Any]:
         return {
             "market": self.market.to_dict(),
+            "history": self.history,
+            "settings": self.settings,
             "account": {**self.account.to_dict(), "capital": None},
             "sizes": self.sizes.tolist(),
             "strategies": {
@@ -212,6 +216,8 @@ def capacity(
         market=context.market[context.first :],
         account=context.account,
         sizes=grid,
+        history=history_of(context),
+        settings=settings_by_name(chosen),
         curves={
             name: _curve(grid, float(runs[0]), runs[1:].reshape(len(grid), -1).T)
             for name, runs in zip(distinct(s.name for s in chosen), excess, strict=True)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from carrywise.backtests.backtest import Run, backtest
+from carrywise.backtests.backtest import Run, backtest, settings_by_name
 from carrywise.backtests.distribution import Distribution, describe
 from carrywise.backtests.parallel import Progress, run_chunks
 from carrywise.backtests.processes import Process
@@ -39,6 +39,7 @@ class Draws(Result):
     finished: bool
     assumptions: tuple[str, ...]
     warnings: tuple[str, ...]
+    settings: dict[str, dict[str, Any]]  # by strategy
 
     @property
     def paths(self) -> int:
@@ -63,6 +64,7 @@ class Draws(Result):
             "seed": self.process.seed,
             "finished": self.finished,
             "account": self.account.to_dict(),
+            "settings": self.settings,
             "strategies": strategies,
             "assumptions": self.assumptions,
             "warnings": self.warnings,
@@ -206,8 +208,10 @@ def simulate_strategies(
     if not finished:
         warnings.append(f"Stopped after {len(rows) // len(job.strategies):,} of {paths:,} draws.")
     assumptions = (process.describe(), *first[0].assumptions)
-    table = pd.DataFrame(rows)
-    return Draws(job.process, first[0].account, table, finished, assumptions, tuple(warnings))
+    table, settings = pd.DataFrame(rows), settings_by_name(job.strategies)
+    return Draws(
+        job.process, first[0].account, table, finished, assumptions, tuple(warnings), settings
+    )
 
 
 def _backtest_draw(job: _Job, seed: int) -> _Draw:
@@ -227,8 +231,8 @@ def _backtest_draw(job: _Job, seed: int) -> _Draw:
         for name, run in result.runs.items()
     ]
     traded = (
-        f"Each market is traded for {result.hold.performance.years:.3g} years, after its history. "
-        "Any estimates below are the first market's."
+        f"Each market is traded for {result.hold.performance.years * 365:,.0f} days, after its "
+        "history. Any estimates below are the first market's."
     )
     return _Draw(rows, result.account, (traded, *result.assumptions), result.warnings)
 

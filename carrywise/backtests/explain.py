@@ -13,7 +13,7 @@ from carrywise.backtests.step import State
 from carrywise.data.market import Market
 from carrywise.errors import InputError
 from carrywise.strategy.account import Account
-from carrywise.strategy.base import make_plan
+from carrywise.strategy.base import Strategy, make_plan, settings_of
 from carrywise.strategy.context import FIT_WINDOW, Context
 from carrywise.strategy.costs import Costs
 from carrywise.strategy.impact import describe_impact
@@ -37,7 +37,7 @@ class Explanation(Result):
 
     market: Market
     account: Account
-    strategy: str
+    strategy: Strategy
     low: float
     high: float
     pace: float
@@ -60,7 +60,8 @@ class Explanation(Result):
         return {
             "market": self.market.to_dict(),
             "account": self.account.to_dict(),
-            "strategy": self.strategy,
+            "strategy": self.strategy.name,
+            "settings": settings_of(self.strategy),
             "time": iso(self.market.time[-1]),
             "carry": self.carry,
             "band": {"low": self.low, "high": self.high, "half_life_days": self.half_life_days},
@@ -93,7 +94,7 @@ class Explanation(Result):
         ]
         tables = [Table(f"At the close of {show_time(self.market.time[-1])} UTC", [], rows)]
         tables += [Table("Signals and fitted parameters", [], behind)] if behind else []
-        title = f"{self.strategy} on {self.market.describe()}"
+        title = f"{self.strategy.name} on {self.market.describe()}"
         verdict = [self._advice(), self._payback()]
         return Summary(title, verdict, tables, self.assumptions, self.warnings)
 
@@ -110,7 +111,7 @@ class Explanation(Result):
 
     def _payback(self) -> str:
         if self.carry is None:
-            return f"{self.strategy} reports no signal named carry, so there is no payback time."
+            return "This strategy has no signal named carry, so there is no payback time."
         selling = self.trade.coins < 0
         trip = "selling and buying back" if selling else "buying and selling again"
         if self.payback_days is None:
@@ -159,7 +160,7 @@ def explain(
     return Explanation(
         market,
         account,
-        chosen.name,
+        chosen,
         low,
         high,
         pace,

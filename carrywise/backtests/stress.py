@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from carrywise.backtests.backtest import distinct
+from carrywise.backtests.backtest import distinct, settings_by_name
 from carrywise.backtests.ledger import trade_plan
 from carrywise.backtests.metrics import IN_MARKET, drawdown, ledger_times, liquidations
 from carrywise.backtests.parallel import Progress
@@ -18,7 +18,7 @@ from carrywise.data.market import Market
 from carrywise.errors import InputError
 from carrywise.strategy.account import Account
 from carrywise.strategy.base import make_plan
-from carrywise.strategy.context import Context, trading_context
+from carrywise.strategy.context import Context, history_of, trading_context
 from carrywise.strategy.impact import describe_impact
 from carrywise.strategy.registry import DEFAULT, StrategyLike, as_strategies
 from carrywise.tables import Result, Summary, Table, number, percent, write_csv
@@ -70,6 +70,8 @@ class Stress(Result):
     tests: Mapping[str, StressTest]
     assumptions: tuple[str, ...]
     warnings: tuple[str, ...]
+    history: Mapping[str, Any] | None
+    settings: Mapping[str, Mapping[str, Any]]  # by strategy
 
     def __getitem__(self, name: str) -> StressTest:
         return self.tests[name]
@@ -109,6 +111,8 @@ class Stress(Result):
     def to_dict(self) -> dict[str, Any]:
         return {
             "market": self.market.to_dict(),
+            "history": self.history,
+            "settings": self.settings,
             "account": self.account.to_dict(),
             "shocks": dict(self.shocks),
             "at": None if self.at is None else iso(self.at),
@@ -200,6 +204,8 @@ def stress(
         market=traded,
         account=context.account,
         shocks=sizes,
+        history=history_of(context),
+        settings=settings_by_name(chosen),
         at=since,
         tests=tests,
         assumptions=(
@@ -302,6 +308,6 @@ def _verdict(name: str, test: StressTest) -> str:
     sunk = ", ".join(o.title.lower() for o in outcomes if math.isnan(o.recovery_days))
     return (
         f"The worst for {name} is {worst.title.lower()}, which costs {percent(worst.loss, 1)}. "
-        + (f"It is liquidated in: {liquidated}." if liquidated else "It is never liquidated.")
-        + (f" It has not recovered by the end of the data from: {sunk}." if sunk else "")
+        + (f"These liquidate it: {liquidated}." if liquidated else "It is never liquidated.")
+        + (f" These are not made up by the end of the data: {sunk}." if sunk else "")
     )

@@ -12,7 +12,7 @@ from carrywise.backtests.grid import describe, show_value
 from carrywise.backtests.overfitting import FEWEST_DAYS, Overfitting
 from carrywise.data.market import Market
 from carrywise.strategy.account import Account
-from carrywise.strategy.base import Strategy
+from carrywise.strategy.base import Strategy, settings_of
 from carrywise.tables import Result, Summary, Table, number, percent, write_csv
 
 SHOWN = 10  # runs printed for each market
@@ -81,7 +81,7 @@ class Sweep(Result):
         return {
             "markets": [market.to_dict() for market in self.markets],
             "strategy": self.strategy.name,
-            "settings": self.strategy.model_dump(mode="json", by_alias=True, fallback=repr),
+            "settings": settings_of(self.strategy),
             "account": self.account.to_dict(),
             "grid": dict(self.grid),
             "planned": self.planned,
@@ -124,7 +124,7 @@ class Sweep(Result):
         ]
         return Table(
             f"{best.market}: {len(rows):,} of {len(runs):,} runs, by Sharpe ratio",
-            ["Run", *self.grid, "Excess return", "Sharpe", "Drawdown", "Turnover", "In market"],
+            ["Run", *self.grid, "Over cash", "Sharpe", "Drawdown", "Turnover", "In market"],
             [*rows, ["hold", *[""] * len(self.grid), *cells(best.hold)]],
             "Returns are a year, over cash. hold trades with the best run's account.",
         )

@@ -39,7 +39,8 @@ def eth_like(seed: int = 0, years: float = 4.0) -> Market:
     def wander(kappa: float, deviation: float) -> Floats:
         return deviation * stationary_noise(rng, bars, math.exp(-kappa * DT))
 
-    premium = -1.5e-4 + wander(4.0, 5e-4) + wander(150.0, 2.5e-4)
+    # Skewed, as ETH's is: booms run far higher than slumps run low.
+    premium = -7.2e-4 + 5e-4 * np.exp(wander(4.0, 0.65)) + wander(150.0, 2e-4)
     basis = premium + wander(8000.0, 2.5e-4)
     volatility = 0.7 * np.exp(wander(12.0, 0.3))
     shocks = rng.standard_t(5, bars) * math.sqrt(3 / 5)

@@ -62,7 +62,7 @@ class MarketOptions:
     column: Annotated[
         list[str] | None, _hint("ROLE.FIELD=NAME", "The column to use: spot.close=Last.")
     ] = None
-    date_order: Annotated[str | None, _hint("ORDER", "Of 01/02/2024: dmy or mdy.")] = None
+    date_order: Annotated[str | None, _hint("ORDER", "Of 01/02/2024: dmy, mdy or ymd.")] = None
     decimal: Annotated[str | None, _hint("MARK", "Of 1,234: comma or point.")] = None
     funding_unit: Annotated[str | None, _hint("UNIT", "fraction or percent.")] = None
     staking_unit: Annotated[str | None, _hint("UNIT", "fraction or percent.")] = None

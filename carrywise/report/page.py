@@ -29,7 +29,7 @@ _CHARTS = {
 }
 # The keys of a result's JSON that say how it was made, as against what it found.
 _PROVENANCE = (
-    *("market", "markets", "account", "model", "strategy", "settings", "grid"),
+    *("market", "history", "markets", "account", "model", "strategy", "settings", "grid"),
     *("step", "paths", "steps", "seed", "sizes", "shocks", "at"),
 )
 _LIBRARIES = ("numpy", "scipy", "numba", "pandas")
@@ -117,6 +117,7 @@ def _abridge(value: Any) -> Any:
 
 
 def _provenance(record: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    record = record.get("status", {}) | record  # a paper run's settings are in its status
     libraries = ", ".join(f"{name} {metadata.version(name)}" for name in _LIBRARIES)
     yield "version", f"carrywise {__version__}, with {libraries}"
     for key in _PROVENANCE:

@@ -62,6 +62,11 @@ class Strategy(Settings):
         raise InputError(f"Strategy '{self.name}' needs a method band(self, market, context).")
 
 
+def settings_of(strategy: Strategy) -> dict[str, Any]:
+    """A strategy's settings as plain values, for the record."""
+    return strategy.model_dump(mode="json", by_alias=True, fallback=repr)
+
+
 def make_plan(strategy: Strategy, context: Context) -> Plan:
     """Ask a strategy for its band, and refuse one that the engine could not follow."""
     market, first = context.market, context.first

@@ -99,6 +99,11 @@ def staking_spread(context: Context, refit: Refit) -> float:
     return staking - context.account.hurdle
 
 
+def history_of(context: Context) -> dict[str, Any] | None:
+    """What identifies the bars before trading, on which the first fits rest."""
+    return context.market[: context.first].to_dict() if context.first else None
+
+
 def thin_history(context: Context, strategy: str) -> list[str]:
     """A warning, if a strategy's first fit has little to go on."""
     history = context.start - int(context.market.time[0])

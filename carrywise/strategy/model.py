@@ -140,7 +140,7 @@ def check_version(found: Any, known: int, path: Path) -> None:
     if found not in range(1, known + 1):
         raise InputError(
             f"{path} has format_version {found!r}, and this carrywise reads up to {known}. "
-            "Upgrade carrywise."
+            + ("Upgrade carrywise." if isinstance(found, int) else "Write it as a whole number.")
         )
 
 

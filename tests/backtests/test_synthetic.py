@@ -48,6 +48,14 @@ def test_the_plain_name_is_the_eth_like_market():
     assert digest(load_market("synthetic:seed=1, years=2")) == digest(eth_like(1, 2))
 
 
+def test_the_eth_like_market_slumps_no_deeper_than_eth_and_so_does_not_flatter_timing():
+    # ETH's worst month of 2020 to 2024 paid about -20% a year, and its best over 100%.
+    months = eth_like(years=30).settlement_rate[: 360 * 90].reshape(-1, 90).mean(axis=1) * 1095
+    assert -0.3 < months.min() < -0.05
+    assert months.max() > 0.5
+    assert 0.05 < (months < 0).mean() < 0.25
+
+
 def test_a_name_gives_its_market_again():
     market = Regimes(jumps=3, kappa=12.345678912345, years=1).draw(7)
     assert digest(load_market(market.name)) == digest(market)

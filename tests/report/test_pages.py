@@ -132,6 +132,10 @@ def test_the_recorded_command_gives_the_same_result(cli, visit, tmp_path):
     recorded = shlex.split(visit(tmp_path / "report.html").locator("#command").inner_text())
     assert recorded[0] == "carrywise"
     assert cli(*recorded[1:], "--json").json == result
+    assert result["settings"]["threshold"]["window_days"] == 9
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "window_days = 9" in page
+    assert f"digest = {result['history']['digest']}" in page
 
 
 def test_part_of_a_year_shows_what_was_earned_in_it(synthetic):
