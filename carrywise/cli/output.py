@@ -46,19 +46,25 @@ class Output:
 
     def emit(self, result: "Result") -> None:
         """Print a result, and write its files if `--out` was given."""
-        show(result, self.json)
         if self.out is None:
+            show(result, self.json)
             if sys.stdout.isatty() and not (self.json or self.no_report):
                 print("\nAdd --out DIR for a report with figures.", file=sys.stderr)
             return
-        written = result.write(self.out)
-        if not self.no_report:
-            from carrywise.report.page import write_report
-
-            written = write_report(
-                result, self.out / "report.html", command=command_line(self.context)
-            )
+        # Files first, as a reader may close the pipe early. A full disk still leaves the print.
+        try:
+            written = self._write(result, self.out)
+        finally:
+            show(result, self.json)
         print(f"\nWrote {written.resolve()}", file=sys.stderr if self.json else sys.stdout)
+
+    def _write(self, result: "Result", folder: Path) -> Path:
+        written = result.write(folder)
+        if self.no_report:
+            return written
+        from carrywise.report.page import write_report
+
+        return write_report(result, folder / "report.html", command=command_line(self.context))
 
 
 def show(result: "Result", json: bool) -> None:

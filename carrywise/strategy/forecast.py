@@ -112,7 +112,6 @@ def _fit(refit: Refit, delay: int) -> tuple[Dynamics, Floats]:
 
     passing = states.passing(move)
     pays = _regress(history, slow, passing, weights, delay)
-    returns, recent = np.diff(np.log(history.spot)), weights[1:] ** (_MEMORY / _PRICE_MEMORY)
     dynamics = Dynamics(
         mean,
         float(kappa),
@@ -121,7 +120,7 @@ def _fit(refit: Refit, delay: int) -> tuple[Dynamics, Floats]:
         _deviation(pays[0] * passing[0] + pays[1] * passing[1], weights),
         _deviation(pays[2] * passing[2], weights),
         move,
-        math.sqrt(np.average(returns**2, weights=recent) / history.dt),
+        _price_volatility(history),
     )
     return dynamics, np.array([state[-1] for state in states])
 
@@ -151,6 +150,14 @@ def _regress(history: Market, slow: Floats, passing: Floats, weights: Floats, de
     moments = weighted @ states.T + ridge * np.eye(len(scale))
     found = np.linalg.lstsq(moments, weighted @ outcome + ridge * prior * scale, rcond=None)[0]
     return np.clip(found / scale, least, most)
+
+
+def _price_volatility(history: Market) -> float:
+    """From returns over an hour or more, as ticks and old quotes distort shorter ones."""
+    lag = min(max(HOUR // history.interval, 1), len(history) // 2)
+    returns = np.log(history.spot[lag:] / history.spot[:-lag])
+    weights = np.exp2((history.time[lag:] - history.time[-1]) / _PRICE_MEMORY)
+    return math.sqrt(np.average(returns**2, weights=weights) / (lag * history.dt))
 
 
 def _track(market: Market, start: Floats, basis_move: float) -> States:

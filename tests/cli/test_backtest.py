@@ -19,6 +19,13 @@ def test_the_ledger_and_the_json_tell_one_story(cli, tmp_path):
     assert not (tmp_path / "report.html").exists()
 
 
+def test_files_are_written_though_nobody_reads_the_output(tmp_path):
+    command = [sys.executable, "-u", "-m", "carrywise", *HOLD, "--out", tmp_path, "--no-report"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+        process.stdout.close()
+    assert len(pd.read_csv(tmp_path / "hold" / "ledger.csv")) > 20_000
+
+
 def test_the_table_shows_its_assumptions(cli):
     text = " ".join(cli(*HOLD, "--hindsight").out.split())
     for phrase in ("synthetic", "3.00% a year", "freely and at once", "exit queue", "In hindsight"):

@@ -122,6 +122,14 @@ def test_steady_funding_is_forecast_exactly_on_bars_of_any_length(interval, rate
     assert plan.high == approx(share)
 
 
+def test_ticks_in_short_bars_are_not_taken_for_volatility():
+    market, rng = steady(0.1, days=90, interval=HOUR // 60), np.random.default_rng(0)
+    moves, ticks = rng.standard_normal((2, len(market)))
+    price = 100 * np.exp(np.cumsum(0.6 * market.dt**0.5 * moves) + 1e-3 * ticks)
+    fits = plan_of(replace(market, spot=price, perp=price)).fits.values()
+    assert [fit["price_volatility"] for fit in fits] == approx([0.6] * len(fits), rel=0.1)
+
+
 def test_one_bar_asked_alone_gets_the_band_of_the_whole_run(synthetic):
     context, _ = trading_context(synthetic, Account())
     whole = make_plan(Banded(), context)
