@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -99,8 +100,9 @@ class Backtest(Result):
     def write(self, folder: str | Path) -> Path:
         """Write `result.json`, and `NAME/ledger.csv` for each strategy."""
         folder = super().write(folder)
-        for name, place in zip(self.runs, distinct(map(_folder_name, self.runs)), strict=True):
-            write_csv(self.runs[name].ledger, folder / place / "ledger.csv")
+        paths = [folder / place / "ledger.csv" for place in distinct(map(_folder_name, self.runs))]
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(write_csv, (run.ledger for run in self.runs.values()), paths))
         return folder
 
     def _figures(self, run: Run) -> dict[str, Any]:

@@ -1,5 +1,7 @@
 """The `carrywise` command."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -58,6 +60,10 @@ def main(arguments: list[str] | None = None) -> None:
             stream.reconfigure(errors="backslashreplace")  # κ and λ on a legacy console
     # The matrices here are tiny, and idle BLAS threads spin on the cores that the engine needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports make many lasting objects. Searching them for cycles, again and again and once more
+    # at exit, would take a fifth of a short run.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     try:
         build()(arguments, prog_name="carrywise")
     except CarrywiseError as error:
