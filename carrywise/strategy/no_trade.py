@@ -160,6 +160,12 @@ def _exponential(matrix: Floats) -> Floats:
 def _before_trading(after: Floats, fee: float, slip: float, noise: float) -> Floats:
     """v before the noise is seen and the best trade is made."""
     before, cells = np.zeros_like(after), after.shape[-1]
+    if slip == 0:  # every trade goes all the way, so v is only cut off at the fee
+        flat, out = after.ravel(), before.reshape(-1)
+        for weight, node in _GAUSS_HERMITE:
+            for cell in range(len(flat)):
+                out[cell] += weight * min(max(flat[cell] + node * noise, -fee), fee)
+        return before
     worth, best = np.empty(cells), np.empty(cells)
     for i, j in np.ndindex(after.shape[:2]):
         for weight, node in _GAUSS_HERMITE:

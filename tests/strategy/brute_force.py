@@ -5,6 +5,7 @@ trade, and takes expectations by quadrature.
 """
 
 import math
+from functools import cache
 
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
@@ -46,6 +47,7 @@ def _expectation(grid, move):
     )
 
 
+@cache
 def best_value(hurdle, fee, lambda_=0.0, phi=0.005):
     """The value just after trading, by slow funding, basis and share held."""
     step = PRICE_VOLATILITY * math.sqrt(DT)

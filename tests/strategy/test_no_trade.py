@@ -9,6 +9,7 @@ from pytest import approx
 from carrywise.strategy.model import Model
 from carrywise.strategy.no_trade import Problem, solve_band
 from carrywise.strategy.stationary import solve_stationary
+from tests.strategy import brute_force
 
 USUAL = Problem(
     mean=0.02,
@@ -77,6 +78,32 @@ def test_a_volatile_price_makes_it_leave_room_below_the_limit():
     ]
     assert lows[0] == 1
     assert 1 > lows[1] > lows[2] > lows[3] > 0.3
+
+
+@pytest.mark.parametrize(("slow", "held"), [(0.2, 0.0), (0.3, 0.3), (-0.1, 0.9), (-0.2, 0.5)])
+def test_with_impact_the_first_trade_gains_nearly_what_brute_forces_does(slow, held):
+    true, fee, lambda_ = brute_force, 0.0015, 1e-6
+    value = true.best_value(0.05, fee, lambda_)[np.abs(true.SLOW - slow).argmin(), 6]
+    moved = true.HELD - held
+    gain = value - fee * np.abs(moved) - lambda_ * moved**2 / true.DT
+    gain -= np.interp(0, moved, gain)
+
+    problem = USUAL._replace(
+        mean=true.MEAN - 0.05,
+        price_volatility=true.PRICE_VOLATILITY,
+        forced_fee=fee,
+        lambda_=lambda_,
+    )
+    (low,), (high,), (pace,) = band(problem, slow - 0.05)
+    trade = (np.clip(held, low, high) - held) * -math.expm1(-pace * true.DT)
+    # One pace serves every position, while the best trade grows as the root of the gap.
+    assert np.interp(trade, moved, gain) > 0.9 * gain.max() > 0
+
+
+def test_a_vanishing_impact_gives_the_band_of_none():
+    noisy, carry = USUAL._replace(noise_deviation=2e-4), np.linspace(-0.2, 0.2, 41)
+    slight, none = (band(noisy._replace(lambda_=size), carry)[:2] for size in (1e-16, 0))
+    assert np.array(slight) == approx(np.array(none), abs=1e-6)
 
 
 def test_impact_slows_the_pace():
