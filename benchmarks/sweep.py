@@ -166,8 +166,8 @@ def main() -> None:
         for impact in ("none", "estimate"):
             runs, speed, peak = alone(time_sweep, folder, strategy, impact)
             print(
-                f"| {strategy} | {impact} | {runs:,} | {speed.wall / 1e6:.1f} "
-                f"| {speed.wall / rival.wall:.1f} | {speed.processor / rival.processor:.1f} "
+                f"| {strategy} | {impact} | {runs:,} | {speed.wall / 1e6:.3g} "
+                f"| {speed.wall / rival.wall:.3g} | {speed.processor / rival.processor:.3g} "
                 f"| {peak:.0f} |",
                 flush=True,
             )

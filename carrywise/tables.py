@@ -183,7 +183,7 @@ def _plain(value: Any) -> Any:
 def write_csv(frame: "pd.DataFrame", path: Path) -> None:
     """Write a table with ISO 8601 times, and with no text that a spreadsheet would run."""
     import pyarrow as pa
-    from pyarrow import csv
+    from pyarrow import compute, csv
 
     def inert(cell: Any) -> str:
         text = str(cell)
@@ -192,11 +192,14 @@ def write_csv(frame: "pd.DataFrame", path: Path) -> None:
     columns, has_text = {}, False
     for name, column in frame.items():
         if column.dtype.kind == "M":
-            stamps = column.to_numpy(dtype="datetime64[s]")
-            values: Any = np.datetime_as_string(stamps, timezone="UTC")
+            stamps = pa.array(column.to_numpy(dtype="datetime64[s]")).cast(pa.string())
+            stamps = compute.binary_replace_slice(stamps, 10, 11, "T")
+            values: Any = compute.binary_join_element_wise(stamps, "Z", "")
         elif column.dtype.kind in "fiub":
             values = column.to_numpy()
-            values = values + 0.0 if column.dtype.kind == "f" else values  # no "-0"
+            if column.dtype.kind == "f":
+                # Adding zero avoids "-0". A column of zeros reads the same as integers, and faster.
+                values = values + 0.0 if values.any() else values.astype(np.int8)
         else:
             has_text = True
             missing = column.isna()
@@ -204,7 +207,9 @@ def write_csv(frame: "pd.DataFrame", path: Path) -> None:
         columns[inert(name)] = pa.array(values, from_pandas=True)
     plain_header = all(name.isidentifier() for name in columns)
     options = csv.WriteOptions(
-        include_header=not plain_header, quoting_style="needed" if has_text else "none"
+        batch_size=8192,
+        include_header=not plain_header,
+        quoting_style="needed" if has_text else "none",
     )
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
