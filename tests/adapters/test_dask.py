@@ -42,8 +42,9 @@ def local_cluster(workers):
     )
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def cluster():
+    """One for each test, as Dask does not always replace a killed worker."""
     with local_cluster(2) as started:
         yield started
 
@@ -51,7 +52,7 @@ def cluster():
 @pytest.fixture
 def client(cluster):
     with connect(cluster.scheduler_address) as connected:
-        connected.wait_for_workers(2)
+        connected.wait_for_workers(2, timeout=60)
         yield connected
 
 

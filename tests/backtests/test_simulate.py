@@ -192,9 +192,9 @@ def test_memory_does_not_grow_with_the_paths(monkeypatch):
         tracemalloc.stop()
         return highest
 
-    # One number kept for each path would take 3.2 MB more.
+    # One number kept for each path would take 12 MB more. Chunks in flight vary by a few.
     few = peak(100_000)
-    assert peak(500_000) < few + 1e6
+    assert peak(1_600_000) < few + 5e6
 
 
 def test_ctrl_c_keeps_the_finished_paths():
