@@ -117,13 +117,14 @@ class PaperReport(Result):
         if len(self.market) == 1:
             return ["One bar is booked, so there is no return to compare yet."]
         gaps, earned = self.gaps, sum(self.status.pnl.values())
-        text = f"The run {_outcome(earned)}"
         paper, tested = self.paper.ledger["equity"], self.backtest.ledger["equity"]
+        cash = paper.iloc[0] * np.expm1(self.account.cash_rate * self.paper.performance.years)
+        text = f"The run {_outcome(earned)}, where cash would have {_outcome(cash)}"
         if np.allclose(paper, tested, rtol=1e-9, atol=0):
             return [f"{text}. Its equity equals the backtest's in every bar."]
         gap, chief = sum(gaps.values()), max(gaps, key=lambda source: abs(gaps[source]))
         lines = [
-            f"{text}, and the backtest {_outcome(earned - gap)}. "
+            f"{text}. The backtest {_outcome(earned - gap)}. "
             f"The largest difference is in {chief}: {gaps[chief]:+,.2f}."
         ]
         if missed := self.decisions["reason"].str.contains(MISSED).sum():

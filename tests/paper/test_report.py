@@ -39,7 +39,9 @@ def test_a_report_needs_only_the_journal(cli, rig, tmp_path, bars):
     gap = ledger["equity"].iloc[-1] - tested["equity"].iloc[-1]
     assert sum(figures["paper_less_backtest"].values()) == pytest.approx(gap, abs=1e-6)
     assert len(pd.read_csv(out / "fills.csv")) == figures["status"]["fills"]["count"]
-    assert "Paper trading hold" in (out / "report.html").read_text(encoding="utf-8")
+    page = (out / "report.html").read_text(encoding="utf-8")
+    assert "Paper trading hold" in page
+    assert ("cash would have made 41.10" in page) == (bars == 10)  # 4% of a million for 9 hours
 
 
 def test_a_report_counts_missed_bars(rig):
