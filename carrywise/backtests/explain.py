@@ -14,12 +14,15 @@ from carrywise.data.market import Market
 from carrywise.errors import InputError
 from carrywise.strategy.account import Account
 from carrywise.strategy.base import Strategy, make_plan, settings_of
-from carrywise.strategy.context import FIT_WINDOW, Context
+from carrywise.strategy.context import FIT_WINDOW, REFIT_EVERY, Context
 from carrywise.strategy.costs import Costs
 from carrywise.strategy.impact import describe_impact
 from carrywise.strategy.registry import DEFAULT, StrategyLike, as_strategy
 from carrywise.tables import Result, Summary, Table, number, percent
-from carrywise.units import DAY, SECOND, YEAR, When, iso, parse_time, show_time
+from carrywise.units import DAY, SECOND, YEAR, Floats, When, iso, parse_time, show_time
+
+_MOST_BARS = 200_000  # over which a trade is followed, to keep memory small on short bars
+_IMPACT = ("slippage_spot", "slippage_perp", "pnl_impact")
 
 
 class Trade(NamedTuple):
@@ -28,7 +31,7 @@ class Trade(NamedTuple):
     coins: float
     next_bar: float  # the part of `coins` that the pace allows in one bar
     fees: float
-    slippage: float
+    slippage: float  # all own impact, with the funding that it costs
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,8 +86,8 @@ class Explanation(Result):
             ["Band, in coins", f"{_coins(self.low * limit)} to {_coins(self.high * limit)}"],
             ["Position, in coins", f"{_coins(self.position)} ({self.position / limit:.0%})"],
             ["Coins to sell" if trade.coins < 0 else "Coins to buy", _coins(abs(trade.coins))],
-            ["Of that, in the next bar", _coins(abs(trade.next_bar))],
-            ["Its fees and slippage", f"{trade.fees:,.2f} and {trade.slippage:,.2f}"],
+            ["Of that, in the first bar", _coins(abs(trade.next_bar))],
+            ["Its fees and impact", f"{trade.fees:,.2f} and {trade.slippage:,.2f}"],
             ["Days to earn back a round trip", number(self.payback_days, ",.1f")],
         ]
         behind = [
@@ -107,7 +110,10 @@ class Explanation(Result):
         speed = "at once"
         if self.trade.next_bar / coins < 0.99:
             speed = f"covering half of what is left every {self.half_life_days * 24:,.1f} hours"
-        return f"{legs.format(_coins(abs(coins)))} as much of the perp, {speed}."
+        advice = f"{legs.format(_coins(abs(coins)))} as much of the perp, {speed}."
+        if (over := self.position - self.limit) > 0:
+            advice += f" {_coins(over)} coins are over the limit, and must go at once."
+        return advice
 
     def _payback(self) -> str:
         if self.carry is None:
@@ -138,7 +144,8 @@ def explain(
     chosen, terms, market = as_strategy(strategy), account or Account(), market.between(None, end)
     account, last, now = terms.on(market), len(market) - 1, int(market.time[-1])
     since = now if start is None else int(market.between(parse_time(start, "--start")).time[0])
-    context = Context(market, account, since, last)
+    refit = now - (now - since) % REFIT_EVERY  # warnings concern the fit in force, not the first
+    context = Context(market, account, refit, last)
     plan, costs = make_plan(chosen, context), context.costs(context.refits[0])
     low, high = (float(np.clip(edge[0], 0, 1)) for edge in (plan.low, plan.high))
     pace, signals = float(plan.pace[0]), {k: float(v[0]) for k, v in plan.signals.items()}
@@ -156,7 +163,7 @@ def explain(
     cost = (trade.fees + trade.slippage) / abs(trade.coins * token) if trade.coins else costs.fee
     gain = (carry or 0.0) * (-1 if trade.coins < 0 else 1)
     impact, doubts = describe_impact(context)
-    found = market[market.row(now - FIT_WINDOW) :].warnings() + account.warnings(now, now)
+    found = market[market.row(refit - FIT_WINDOW) :].warnings() + account.warnings(now, now)
     return Explanation(
         market,
         account,
@@ -185,27 +192,29 @@ def _trade(
     high: float,
     pace: float,
 ) -> Trade:
-    """Ask the engine, on a bar in which prices stand still and nothing is earned."""
-    account, dt = context.account, context.market.dt
-    still = engine.Tape._make(np.repeat(column, 2) for column in tape)._replace(
-        mark_high=np.zeros(2), funding=np.zeros(2), staking=np.zeros(2), stale=np.zeros(2, bool)
-    )
-    terms = engine.pack_terms([engine.make_terms(account, costs, dt)._replace(cash_rate=0.0)])
-    schedule = engine.Schedule(terms, np.zeros(2, dtype=np.int64))
+    """Ask the engine, on bars in which prices stand still and nothing is earned."""
+    account, market = context.account, context.market
+    terms = engine.make_terms(account, costs, market.dt)._replace(cash_rate=0.0)
 
-    def fill(share: float) -> dict[str, float]:
-        orders = engine.Orders._make(np.full(2, value) for value in (low, high, share, 0.0))
+    def fill(share: float, bars: int) -> dict[str, Floats]:
+        zeros = np.zeros(bars + 1)
+        still = engine.Tape._make(np.repeat(column, len(zeros)) for column in tape)._replace(
+            mark_high=zeros, funding=zeros, staking=zeros, stale=zeros.astype(bool)
+        )
+        orders = engine.Orders._make(zeros + value for value in (low, high, share, 0.0))
+        schedule = engine.Schedule(engine.pack_terms([terms]), zeros.astype(np.int64))
         state = State(account.capital, position, position)
-        recorded, _ = engine.run(still, orders, schedule, state, close=False)
-        return {name: float(column[1]) for name, column in recorded.items()}
+        return engine.run(still, orders, schedule, state, close=False)[0]
 
-    whole, first = fill(1.0), fill(share := -math.expm1(-pace * dt))
-    coins, next_bar = whole["position"] - position, first["position"] - position
-    at_once = abs(whole["slippage_spot"] + whole["slippage_perp"] + whole["pnl_impact"])
-    # Slippage is quadratic, and what the first bar leaves shrinks by `share` in each later one.
-    done = next_bar / coins if coins else 0.0
-    spread = done**2 + (1 - done) ** 2 * share / (2 - share)
-    return Trade(coins, next_bar, abs(whole["fee_spot"] + whole["fee_perp"]), at_once * spread)
+    whole = fill(1.0, 1)
+    # The move in the basis goes on costing funding long after the trade is done.
+    paced = fill(-math.expm1(-pace * market.dt), min(YEAR // market.interval, _MOST_BARS))
+    return Trade(
+        coins=float(whole["position"][1]) - position,
+        next_bar=float(paced["position"][1]) - position,
+        fees=abs(float(whole["fee_spot"][1] + whole["fee_perp"][1])),
+        slippage=abs(float(sum(paced[name].sum() for name in _IMPACT))),
+    )
 
 
 def _freshness(market: Market, end: When | None) -> list[str]:

@@ -32,7 +32,7 @@ def seeing(carry):
         (20, 0.1, 0, 0, 10.95, "No trade"),
         (28, -0.2, -4, -2, 5.475, "Sell 4 coins"),
         (0, -0.1, 15, 7.5, None, "never earns back"),
-        (38, 0.1, -14, -8, None, "never earns back"),  # what is over the limit goes at once
+        (38, 0.1, -14, -8, None, "8 coins are over the limit"),
     ],
 )
 def test_the_trade_and_its_payback_by_hand(position, carry, coins, next_bar, days, words):
@@ -49,6 +49,23 @@ def test_slippage_is_what_the_engine_charges_for_the_paced_trade():
     terms = {"impact": "spot_lambda=2,kappa=10,q=0", "spot_fee": 0, "perp_fee": 0, "cash_rate": 0}
     charged = -run_of(market, strategy, **terms).ledger["pnl_slippage"].iloc[:-1].sum()
     assert explain(market, strategy, Account(**terms)).trade.slippage == approx(charged, rel=1e-4)
+
+
+@pytest.mark.parametrize("q", [0, 400])
+def test_the_cost_of_moving_the_basis_is_not_spread_away_by_the_pace(q):
+    impact = f"spot_mu=1,kappa=100,q={q}"
+    account = Account(impact=impact, spot_fee=0, perp_fee=0, cash_rate=0)
+    trade = explain(small_market([100] * 3), scripted(0.5, 1.0, pace=300), account).trade
+    # With x bought at the pace p: μx²/2 × p / (p + κ) at the fills, and q/κ times
+    # μx² (1 - κ / (2 (p + κ))) in funding.
+    size = 1e-10 * 375_000**2
+    assert trade.slippage == approx(size * (0.375 + q / 100 * 0.875), rel=0.01)
+
+
+def test_only_the_fit_in_force_can_be_called_rough(synthetic):
+    early, late = (explain(synthetic, start="2020-02-01", end=f"2020-{m}-10") for m in ("02", "09"))
+    assert "rests on 31 days" in " ".join(early.warnings)
+    assert "rests on" not in " ".join(late.warnings)
 
 
 def test_from_the_same_start_it_explains_the_backtests_band(synthetic):
