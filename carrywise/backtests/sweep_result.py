@@ -1,5 +1,6 @@
 """What a sweep comes to: a table of runs, the best on each market, and whether that is luck."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -132,10 +133,13 @@ class Sweep(Result):
     def _verdict(self, best: Best, runs: pd.DataFrame) -> list[str]:
         lines, excess = [], runs.set_index("run")["excess_return"]
         if best.run is not None:
+            # A ruined run has no log return. Left as NaN, it would raise the median.
+            median = excess.fillna(-math.inf).median()
+            middle = f"earned {percent(median)}" if math.isfinite(median) else "lost everything"
             lines.append(
                 f"The highest Sharpe ratio is at {describe(self.parameters(best.run))}, which "
-                f"earned {percent(excess[best.run])} a year over cash. The median run earned "
-                f"{percent(excess.median())}, and hold {percent(best.hold['excess_return'])}."
+                f"earned {percent(excess[best.run])} a year over cash. The median run {middle}, "
+                f"and hold earned {percent(best.hold['excess_return'])}."
             )
             if excess.max() > excess[best.run]:
                 richest = describe(self.parameters(excess.idxmax()))
@@ -143,7 +147,7 @@ class Sweep(Result):
         counts = {
             "never traded, and the tests of overfitting leave them out": runs["turnover"] == 0,
             "had the short liquidated": runs["liquidations"] > 0,
-            "lost everything, and the median leaves them out": runs["max_drawdown"] >= 1,
+            "lost everything": runs["max_drawdown"] >= 1,
         }
         lines += [
             f"{found.sum():,} of {len(runs):,} runs {what}."

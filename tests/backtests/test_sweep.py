@@ -143,6 +143,8 @@ def test_a_ruined_run_is_reported_and_never_the_best():
     assert_rows_are_backtests(result, market, start=market.time[0])
     assert result.best[0].run == 0
     assert "1 of 2 runs lost everything" in " ".join(result.summary().verdict)
+    most = sweep(market, "hold", {"leverage": [0.01, 2, 3]}, FREE, start=market.time[0])
+    assert "The median run lost everything" in most.summary().verdict[0]
 
 
 def test_threads_and_chunks_change_nothing(market, monkeypatch):
