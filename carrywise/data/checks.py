@@ -294,7 +294,7 @@ def _rounded(leg: Candles, role: str) -> list[Finding]:
     return [Finding("rounded", message)]
 
 
-def _spikes(market: Market, values: Floats, least: float, what: str) -> list[Finding]:
+def _spikes(market: Market, values: Floats, least: float | Floats, what: str) -> list[Finding]:
     """Values that leave both neighbours by `least`, which a bad print does."""
     step = np.diff(values)
     rows = np.flatnonzero(np.abs(step[:-1]) > least)
@@ -315,7 +315,10 @@ def _spikes(market: Market, values: Floats, least: float, what: str) -> list[Fin
 
 def _outliers(market: Market, perp: Candles) -> list[Finding]:
     found = _spikes(market, np.log1p(market.basis), 0.02, "basis")
-    found += _spikes(market, np.log(market.spot), 0.4, "spot price")
+    # A real crash can come back within a long bar, and there the other leg vouches for it.
+    vouched = 0.4 * max(market.interval / HOUR, 1) ** 0.25
+    least = np.where(market.stale[1:-1], 0.4, vouched)
+    found += _spikes(market, np.log(market.spot), least, "spot price")
     wide = np.flatnonzero((np.abs(market.basis) > 0.01) & ~market.stale)
     if len(wide):
         worst = wide[np.argmax(np.abs(market.basis[wide]))]

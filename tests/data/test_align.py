@@ -118,6 +118,24 @@ def test_gaps_outliers_and_filled_prices(market):
     assert "perp price does not move for 10h" in messages(read, "frozen")
 
 
+@pytest.mark.parametrize(
+    ("interval", "factor", "legs", "doubted"),
+    [
+        (DAY, 0.6, ["spot", "perp"], False),  # as SOL on 2021-05-19
+        (DAY, 0.1, ["spot", "perp"], True),
+        (DAY, 0.6, ["spot"], True),
+        (HOUR, 0.6, ["spot", "perp"], True),
+    ],
+)
+def test_a_crash_that_both_legs_share_can_last_a_day(interval, factor, legs, doubted):
+    market = tables(days=60)
+    for leg in ("spot", "perp"):
+        market[leg] = market[leg][:: interval // HOUR].reset_index(drop=True)
+    for leg in legs:
+        market[leg].loc[30, "close"] *= factor
+    assert ("straight back" in messages(read_market(**market), "outliers")) == doubted
+
+
 def test_swapped_legs():
     market = tables(days=40)
     basis = (market["perp"]["close"] / market["spot"]["close"] - 1).to_numpy()
