@@ -22,8 +22,10 @@ from carrywise.strategy.context import Context, history_of, trading_context
 from carrywise.strategy.costs import Impact
 from carrywise.strategy.impact import (
     BELIEVABLE,
+    COEFFICIENTS,
     believable_position,
     describe_coefficients,
+    impact_remedy,
     impact_report,
     impact_warnings,
 )
@@ -300,17 +302,14 @@ def _require_impact(context: Context) -> None:
     free = [r for r in context.refits if not (context.costs(r).lambda_ or context.costs(r).mu)]
     if not free:
         return
-    coefficients = "coefficients such as --impact spot_lambda=5,perp_lambda=0.8,spot_mu=0.08"
     if context.account.impact == "none" or isinstance(context.account.impact, Impact):
         raise InputError(
             "Without impact every size earns the same, which says nothing about capacity. "
-            f"Use --impact estimate, or {coefficients}."
+            f"Use --impact estimate, or {COEFFICIENTS}."
         )
-    later = "" if len(free) == len(context.refits) else "a later --start, "
     raise InputError(
         f"Capacity needs impact, and there is no volume and volatility before "
-        f"{show_time(free[0].time)} to estimate it from. Give {later}candles with volume, "
-        f"--depth FILE, or {coefficients}."
+        f"{show_time(free[0].time)} to estimate it from. {impact_remedy(context)}"
     )
 
 

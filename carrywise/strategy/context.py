@@ -147,7 +147,8 @@ def trading_context(
     context = Context(market, account, int(market.time[first]), first)
     last = int(market.time[-1])
     if last - context.start < 90 * DAY:
-        traded = show_duration(last - context.start)
+        length = last - context.start
+        traded = show_duration(length if length < 3 * DAY else round(length / DAY) * DAY)
         warnings.append(f"Only {traded} is traded, so figures a year say little.")
     warnings += market[market.row(context.start - FIT_WINDOW) :].warnings()
     return context, warnings + account.warnings(context.start, last)

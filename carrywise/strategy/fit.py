@@ -129,7 +129,8 @@ def fit_at(refit: Refit, step: int = DAY) -> Fit:
                 f"There is too little history to fit on before {show_time(refit.time)}: "
                 f"{len(time)} good bars of {show_duration(history.interval)} and {len(funding)} "
                 f"settlements, where {FEWEST} of each are the least and a year is best. "
-                "Set a later --start, or give more history."
+                "Set a later --start, give more history, or choose a --strategy that fits nothing, "
+                "such as hold."
             )
         return fit_samples(time, basis, funding_basis, funding)
 

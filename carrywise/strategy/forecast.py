@@ -96,8 +96,8 @@ def _fit(refit: Refit, delay: int) -> tuple[Dynamics, Floats]:
         raise InputError(
             f"There is too little history to forecast from before {show_time(refit.time)}: "
             f"{good} good bars and {len(rates)} settlements, where "
-            f"{FEWEST} of each are the least and a year is best. Set a later --start, or give "
-            "more history."
+            f"{FEWEST} of each are the least and a year is best. Set a later --start, give "
+            "more history, or choose a --strategy that fits nothing, such as hold."
         )
     weights = np.exp2((history.time - refit.time) / _MEMORY)
     move = max(_deviation(np.diff(history.basis), weights), _LEAST_BASIS_MOVE)

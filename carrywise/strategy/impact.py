@@ -15,6 +15,7 @@ from carrywise.units import iso, show_duration, show_time
 
 # The estimate is not believed of a position above this share of the thinner leg's daily volume.
 BELIEVABLE = 0.1
+COEFFICIENTS = "coefficients such as --impact spot_lambda=5,perp_lambda=0.8,spot_mu=0.08"
 
 _LAMBDA, _MU = "bp of price for a million an hour", "bp of basis for a million"
 # Each coefficient's unit, in words and in those of `Costs`.
@@ -138,14 +139,13 @@ def impact_warnings(context: Context) -> list[str]:
     if len(blind) == len(fits):
         warnings.append(
             "There is no earlier volume and volatility to estimate impact from, so none is "
-            "charged, which flatters large sizes. Give candles with volume, a later --start, "
-            "--depth, or coefficients with --impact."
+            f"charged, which flatters large sizes. {impact_remedy(context)}"
         )
     elif blind:
         warnings.append(
             f"No impact is charged for {len(blind)} of {len(fits)} refits, the first on "
             f"{show_time(blind[0])}, for want of earlier volume and volatility. That flatters "
-            "large sizes. Set a later --start, or give coefficients with --impact."
+            f"large sizes. {impact_remedy(context)}"
         )
     if account.depth is not None and not any(
         fit["perp_lambda"].kind == "measured" for fit in fits.values() if fit
@@ -155,6 +155,18 @@ def impact_warnings(context: Context) -> list[str]:
             "Give depth that covers the traded period."
         )
     return warnings
+
+
+def impact_remedy(context: Context) -> str:
+    """What the user can do where there is nothing to estimate impact from."""
+    market = context.market
+    if market.spot_volume is not None or market.perp_volume is not None:
+        return f"Set a later --start, or give {COEFFICIENTS}."
+    if context.account.depth is not None:
+        return f"Trade the period that --depth covers, or give {COEFFICIENTS}."
+    if market.synthetic:
+        return f"This synthetic market has no volume: give {COEFFICIENTS}."
+    return f"Give candles with volume, --depth FILE, or {COEFFICIENTS}."
 
 
 def describe_coefficients(context: Context) -> list[str]:

@@ -98,3 +98,8 @@ def test_a_series_must_cover_the_run_and_says_when_it_runs_out(synthetic):
         backtest(synthetic, "hold", account)
     result = backtest(synthetic, ["hold", "threshold"], account, start="2021-03-01")
     assert any("rates.csv goes 230d without" in warning for warning in result.warnings)
+
+
+def test_a_short_run_is_warned_of_in_days(synthetic):
+    result = backtest(synthetic, "cash", start="2021-03-01", end="2021-05-01T05:00")
+    assert "Only 61d is traded" in result.warnings[0]

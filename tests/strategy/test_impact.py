@@ -127,6 +127,21 @@ def test_odd_history_gives_sound_costs(bars, volume, stale):
     assert describe_impact(context)[0]
 
 
+@pytest.mark.parametrize(
+    ("changes", "helps"),
+    [
+        ({}, {"later --start"}),
+        ({"spot_volume": None, "perp_volume": None}, {"candles", "--depth"}),
+        ({"spot_volume": None, "perp_volume": None, "synthetic": True}, set()),
+    ],
+)
+def test_the_remedy_for_no_estimate_is_one_that_can_work(changes, helps):
+    context, _ = trading_context(replace(zigzag(days=20), **changes), start=0)
+    (warning,) = describe_impact(context)[1]
+    assert {word for word in ("later --start", "candles", "--depth") if word in warning} == helps
+    assert "--impact spot_lambda=" in warning
+
+
 def test_no_volume_is_no_impact_with_a_warning():
     context = context_of(zigzag(spot_volume=None, perp_volume=None))
     assert context.costs(context.refits[0])[2:] == (0,) * 6
