@@ -8,6 +8,7 @@ from pydantic import Field
 from carrywise.data.market import Market
 from carrywise.strategy.base import Band, Strategy
 from carrywise.strategy.context import Context, Refit, staking_spread, thin_history
+from carrywise.strategy.costs import Costs
 from carrywise.strategy.forecast import PASSING_KAPPA, Dynamics, Forecast, forecast
 from carrywise.strategy.no_trade import Problem, solve_band
 from carrywise.units import DAY, YEAR, Floats
@@ -16,7 +17,7 @@ OUTLOOK = 30 * DAY  # over which the carry that it reports is forecast
 # The problem has normal shocks, and prices that are independent of funding. Real ones have heavy
 # tails and fall together, which makes waiting worth more, so it is given larger shocks.
 _TAILS = 1.4
-_WEEKLY = 52.0
+TURNING = 52.0  # a year: a position turns within a week or so
 
 
 class Banded(Strategy):
@@ -47,8 +48,6 @@ class Banded(Strategy):
 
     def _problem(self, fit: Dynamics, refit: Refit, context: Context) -> Problem:
         costs = context.costs(refit)
-        # Own impact on the basis costs what a temporary one would, for trades a week or so long.
-        lambda_ = (costs.lambda_ + costs.mu / (costs.kappa + _WEEKLY)) * context.notional
         # What the price pushes past the limit is sold within a bar, a usual move at a time.
         rush = costs.lambda_ * context.notional * fit.price_volatility
         return Problem(
@@ -61,9 +60,17 @@ class Banded(Strategy):
             price_volatility=_TAILS * fit.price_volatility,
             fee=costs.fee,
             forced_fee=costs.fee + rush * math.sqrt(math.pi / 2 / context.market.dt),
-            lambda_=lambda_,
+            lambda_=planned_lambda(costs) * context.notional,
             phi=self.full_carry / 2,
         )
+
+
+def planned_lambda(costs: Costs) -> float:
+    """λ, and the λ that costs as much as own impact on the basis and on funding does.
+
+    It is exact for a position that swings at the angular frequency `TURNING`.
+    """
+    return costs.lambda_ + costs.mu * (costs.kappa + costs.q) / (costs.kappa**2 + TURNING**2)
 
 
 def _outlook(problem: Problem, lasting: Floats, ahead: Forecast) -> Floats:

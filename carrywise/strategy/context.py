@@ -150,5 +150,7 @@ def trading_context(
         length = last - context.start
         traded = show_duration(length if length < 3 * DAY else round(length / DAY) * DAY)
         warnings.append(f"Only {traded} is traded, so figures a year say little.")
+    if account.delay >= len(market) - first - 1:
+        warnings.append("No order fills before the last bar, so nothing is traded. Lower --delay.")
     warnings += market[market.row(context.start - FIT_WINDOW) :].warnings()
     return context, warnings + account.warnings(context.start, last)

@@ -103,3 +103,10 @@ def test_a_series_must_cover_the_run_and_says_when_it_runs_out(synthetic):
 def test_a_short_run_is_warned_of_in_days(synthetic):
     result = backtest(synthetic, "cash", start="2021-03-01", end="2021-05-01T05:00")
     assert "Only 61d is traded" in result.warnings[0]
+
+
+@pytest.mark.parametrize(("delay", "trades"), [(8, True), (9, False)])
+def test_a_delay_that_outlasts_the_run_is_flagged(synthetic, delay, trades):
+    result = backtest(synthetic, "hold", Account(delay=delay), start=synthetic.time[-10])
+    assert result["hold"].ledger["position"].any() == trades
+    assert any("Lower --delay" in warning for warning in result.warnings) != trades

@@ -7,12 +7,12 @@ from pytest import approx
 from carrywise.backtests.backtest import backtest
 from carrywise.errors import InputError
 from carrywise.strategy.account import Account
-from carrywise.strategy.banded import Banded
+from carrywise.strategy.banded import TURNING, Banded, planned_lambda
 from carrywise.strategy.base import Band, Strategy, make_plan
 from carrywise.strategy.context import Context, trading_context
 from carrywise.strategy.no_trade import Problem, solve_band
 from carrywise.units import DAY, HOUR
-from tests.markets import small_market
+from tests.markets import run_of, scripted, small_market
 from tests.strategy import brute_force
 
 PLAIN = Account(staking=0, impact="none")
@@ -78,6 +78,19 @@ def test_the_band_widens_by_itself_when_fees_rise(synthetic):
 def test_a_larger_account_trades_more_slowly(synthetic):
     small, large = (plan_of(synthetic, Account(capital=size)) for size in (1e6, 1e9))
     assert np.median(large.pace) < np.median(small.pace) / 10
+
+
+@pytest.mark.parametrize(("kappa", "q"), [(150, 400), (30, 0), (20, 100)])
+def test_it_plans_with_what_the_account_charges_for_impact(kappa, q):
+    market = small_market(np.full(5 * 8760, 100.0))
+    aim = 0.5 - 0.5 * np.cos(TURNING * market.dt * np.arange(len(market)))
+    impact = f"spot_lambda=0.1,perp_mu=0.01,kappa={kappa},q={q}"
+    ledger = run_of(market, scripted(aim), impact=impact).ledger[:-1]
+    charged = -(ledger["pnl_slippage"] + ledger["pnl_impact"]).sum()
+
+    context, _ = trading_context(market, Account(impact=impact))
+    planned = planned_lambda(context.costs(context.refits[0])) * (ledger["traded"] ** 2).sum()
+    assert planned / market.dt == approx(charged, rel=0.03)
 
 
 def test_a_rich_basis_brings_entry_forward_and_a_poor_one_exit():
