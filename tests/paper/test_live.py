@@ -255,7 +255,8 @@ def test_a_drawdown_closes_the_position_until_it_is_resumed(rig):
     report = paper_report(rig.path)
     losses = (1e6 - run.ledger["equity"].iloc[-1] for run in (report.paper, report.backtest))
     verdict = " ".join(report.summary().verdict)
-    assert "The run lost {:,.2f}, and the backtest lost {:,.2f}.".format(*losses) in verdict
+    said = "The run lost {:,.2f}, where cash would have made 31.96. The backtest lost {:,.2f}."
+    assert said.format(*losses) in verdict
     assert "The backtest has no such limit" in verdict
 
 
