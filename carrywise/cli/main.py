@@ -60,9 +60,9 @@ def main(arguments: list[str] | None = None) -> None:
             stream.reconfigure(errors="backslashreplace")  # κ and λ on a legacy console
     # The matrices here are tiny, and idle BLAS threads spin on the cores that the engine needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Imports make many lasting objects. Searching them for cycles, again and again and once more
-    # at exit, would take a fifth of a short run.
-    gc.set_threshold(100_000)
+    # Imports make many lasting objects, and searching them all for cycles slows a short run. Young
+    # objects are still searched as usual: numba leaves cycles behind with each block of paths.
+    gc.set_threshold(*gc.get_threshold()[:2], 1000)
     atexit.register(gc.freeze)
     try:
         build()(arguments, prog_name="carrywise")

@@ -182,7 +182,8 @@ def test_a_seed_gives_one_result_whatever_the_threads_and_chunks(monkeypatch):
     assert run(threads=2) == expected
 
 
-def test_memory_does_not_grow_with_the_paths(monkeypatch):
+def test_memory_does_not_grow_with_the_paths(monkeypatch, cli):
+    cli("--version")  # the command tunes the garbage collector
     monkeypatch.setattr(experiment, "CHUNK_STEPS", 100_000)
 
     def peak(paths):
@@ -192,9 +193,9 @@ def test_memory_does_not_grow_with_the_paths(monkeypatch):
         tracemalloc.stop()
         return highest
 
-    # One number kept for each path would take 12 MB more. Chunks in flight vary by a few.
+    # One number kept for each path would take 3.2 MB more.
     few = peak(100_000)
-    assert peak(1_600_000) < few + 5e6
+    assert peak(500_000) < few + 1e6
 
 
 def test_ctrl_c_keeps_the_finished_paths():
