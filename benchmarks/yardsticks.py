@@ -5,11 +5,12 @@ docs/results.md, in % a year over cash.
 """
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from statistics import mean
 
 import carrywise
+from carrywise.backtests.backtest import Backtest
 
 # The column's name, the coin, its staking rate and the first day of trading.
 COLUMNS = (
@@ -28,43 +29,54 @@ def table(title: str, header: Iterable[str], rows: Iterable[Iterable[str | float
         print("|", " | ".join(c if isinstance(c, str) else f"{100 * c:.2f}" for c in row), "|")
 
 
+def backtests(markets: Mapping[str, carrywise.Market], impact: str) -> dict[str, Backtest]:
+    """A backtest for each column."""
+    return {
+        column: carrywise.backtest(
+            markets[coin],
+            STRATEGIES,
+            carrywise.Account(staking=staking, impact=impact),
+            start=start,
+            hindsight=True,
+        )
+        for column, coin, staking, start in COLUMNS
+    }
+
+
+def show_returns(title: str, results: Mapping[str, Backtest]) -> None:
+    runs = {f"`{name}`": [result[name] for result in results.values()] for name in STRATEGIES}
+    runs["Hindsight"] = [result.hindsight for result in results.values() if result.hindsight]
+    returns = {name: [run.performance.excess_return for run in row] for name, row in runs.items()}
+    table(title, [*results, "Mean"], ([name, *row, mean(row)] for name, row in returns.items()))
+
+
+def show_gains(results: Mapping[str, Backtest]) -> None:
+    rows = []
+    for other in ("hold", "threshold"):
+        gains = (result["banded"].gain(result[other]) for result in results.values())
+        cells = ("{:.2f} ({:.2f} to {:.2f})".format(*(100 * x for x in gain)) for gain in gains)
+        rows.append([f"Over `{other}`", *cells])
+    table("The gain of banded, with its 95% interval", results, rows)
+
+
+def show_years(results: Mapping[str, Backtest]) -> None:
+    years = list(next(iter(results.values())).hold.by_year)
+    rows: list[list[str | float]] = []
+    for column, result in results.items():
+        for name, run in result.runs.items():
+            earned = {year: part.excess_return for year, part in run.by_year.items()}
+            rows.append([f"{column}: `{name}`", *(earned.get(year, "") for year in years)])
+    table("By year", years, rows)
+
+
 def main(folder: Path) -> None:
-    for impact in ("none", "estimate"):
-        results = {
-            name: carrywise.backtest(
-                carrywise.load_market(folder / f"binance-{coin}"),
-                STRATEGIES,
-                carrywise.Account(staking=staking, impact=impact),
-                start=start,
-                hindsight=True,
-            )
-            for name, coin, staking, start in COLUMNS
-        }
-        figures = {name: result.to_dict() for name, result in results.items()}
-        runs = {f"`{s}`": [each["strategies"][s] for each in figures.values()] for s in STRATEGIES}
-        runs["Hindsight"] = [each["hindsight"] for each in figures.values()]
-        returns = {name: [run["excess_return"] for run in row] for name, row in runs.items()}
-        rows = ([name, *row, mean(row)] for name, row in returns.items())
-        table(f"With --impact {impact}", [*results, "Mean"], rows)
-        if impact != "none":
-            break
-        gains = {
-            f"Over `{other}`": [r["banded"].gain(r[other]) for r in results.values()]
-            for other in ("hold", "threshold")
-        }
-        spans = (
-            [name, *("{:.2f} ({:.2f} to {:.2f})".format(*(100 * x for x in g[:3])) for g in row)]
-            for name, row in gains.items()
-        )
-        table("The gain of banded, with its 95% interval", results, spans)
-        years = list(runs["`hold`"][0]["by_year"])
-        yearly = (
-            [f"{column}: {name}"]
-            + [row[at]["by_year"].get(year, {}).get("excess_return", "") for year in years]
-            for at, column in enumerate(results)
-            for name, row in list(runs.items())[: len(STRATEGIES)]
-        )
-        table("By year", years, yearly)
+    coins = {coin for _, coin, *_ in COLUMNS}
+    markets = {coin: carrywise.load_market(folder / f"binance-{coin}") for coin in coins}
+    results = backtests(markets, "none")
+    show_returns("With --impact none", results)
+    show_gains(results)
+    show_years(results)
+    show_returns("With --impact estimate", backtests(markets, "estimate"))
 
 
 if __name__ == "__main__":

@@ -165,6 +165,11 @@ def percent(value: float | None, digits: int = 2) -> str:
     return number(value, f".{digits}%")
 
 
+def show_coins(coins: float) -> str:
+    """An amount of coins, to six figures or to the whole coin."""
+    return number(coins, ",.0f" if abs(coins) >= 1e5 else ",.6g")
+
+
 def to_json(value: Any) -> str:
     """Strict JSON: null stands for NaN and infinity."""
     return json.dumps(_plain(value), indent=2, allow_nan=False)

@@ -14,11 +14,11 @@ from carrywise.data.market import Market
 from carrywise.errors import InputError
 from carrywise.strategy.account import Account
 from carrywise.strategy.base import Strategy, make_plan, settings_of
-from carrywise.strategy.context import FIT_WINDOW, REFIT_EVERY, Context
+from carrywise.strategy.context import FIT_WINDOW, Context
 from carrywise.strategy.costs import Costs
 from carrywise.strategy.impact import describe_impact
 from carrywise.strategy.registry import DEFAULT, StrategyLike, as_strategy
-from carrywise.tables import Result, Summary, Table, number, percent
+from carrywise.tables import Result, Summary, Table, number, percent, show_coins
 from carrywise.units import DAY, SECOND, YEAR, Floats, When, iso, parse_time, show_time
 
 _MOST_BARS = 200_000  # over which a trade is followed, to keep memory small on short bars
@@ -80,13 +80,14 @@ class Explanation(Result):
 
     def summary(self) -> Summary:
         trade, limit = self.trade, self.limit
+        low, high = show_coins(self.low * limit), show_coins(self.high * limit)
         rows = [
             ["Forecast carry over cash, a year", percent(self.carry)],
             ["Band, of the exposure limit", f"{self.low:.0%} to {self.high:.0%}"],
-            ["Band, in coins", f"{_coins(self.low * limit)} to {_coins(self.high * limit)}"],
-            ["Position, in coins", f"{_coins(self.position)} ({self.position / limit:.0%})"],
-            ["Coins to sell" if trade.coins < 0 else "Coins to buy", _coins(abs(trade.coins))],
-            ["Of that, in the first bar", _coins(abs(trade.next_bar))],
+            ["Band, in coins", f"{low} to {high}"],
+            ["Position, in coins", f"{show_coins(self.position)} ({self.position / limit:.0%})"],
+            ["Coins to sell" if trade.coins < 0 else "Coins to buy", show_coins(abs(trade.coins))],
+            ["Of that, in the first bar", show_coins(abs(trade.next_bar))],
             ["Its fees and impact", f"{trade.fees:,.2f} and {trade.slippage:,.2f}"],
             ["Days to earn back a round trip", number(self.payback_days, ",.1f")],
         ]
@@ -110,9 +111,9 @@ class Explanation(Result):
         speed = "at once"
         if self.trade.next_bar / coins < 0.99:
             speed = f"covering half of what is left every {self.half_life_days * 24:,.1f} hours"
-        advice = f"{legs.format(_coins(abs(coins)))} as much of the perp, {speed}."
+        advice = f"{legs.format(show_coins(abs(coins)))} as much of the perp, {speed}."
         if (over := self.position - self.limit) > 0:
-            advice += f" {_coins(over)} coins are over the limit, and must go at once."
+            advice += f" {show_coins(over)} coins are over the limit, and must go at once."
         return advice
 
     def _payback(self) -> str:
@@ -144,7 +145,8 @@ def explain(
     chosen, terms, market = as_strategy(strategy), account or Account(), market.between(None, end)
     account, last, now = terms.on(market), len(market) - 1, int(market.time[-1])
     since = now if start is None else int(market.between(parse_time(start, "--start")).time[0])
-    refit = now - (now - since) % REFIT_EVERY  # warnings concern the fit in force, not the first
+    # Start at the refit in force, so that warnings concern that fit and not the first.
+    refit = Context(market, account, since, last).refits[0].time
     context = Context(market, account, refit, last)
     plan, costs = make_plan(chosen, context), context.costs(context.refits[0])
     low, high = (float(np.clip(edge[0], 0, 1)) for edge in (plan.low, plan.high))
@@ -224,7 +226,3 @@ def _freshness(market: Market, end: When | None) -> list[str]:
     if market.stale[-1]:
         found.append("The last bar is stale: a leg did not trade, so its basis is an old one.")
     return found
-
-
-def _coins(amount: float) -> str:
-    return number(amount, ",.0f" if abs(amount) >= 1e5 else ",.6g")

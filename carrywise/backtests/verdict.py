@@ -36,10 +36,11 @@ def summarise(result: "Backtest") -> Summary:
     runs = dict(result.runs)
     if result.hindsight is not None:
         runs["hindsight"] = result.hindsight
+    gains = {name: run.gain(result.hold) for name, run in runs.items() if run is not result.hold}
     verdict = [check.describe() for check in result.lookahead.values() if not check.passed]
     if result.market.synthetic:
         verdict.append("This market is synthetic. These figures say nothing about a real one.")
-    verdict += [_verdict(name, run, result.hold) for name, run in result.runs.items()]
+    verdict += [_verdict(name, run, gains.get(name)) for name, run in result.runs.items()]
     verdict += _unevenness(result.runs)
     if result.hindsight is not None:
         verdict.append(
@@ -49,8 +50,8 @@ def summarise(result: "Backtest") -> Summary:
         )
     verdict += [check.describe() for check in result.lookahead.values() if check.passed]
     tables = [
-        _overall(runs, result.hold),
-        _against_hold(runs, result.hold),
+        _overall(runs, gains),
+        _against_hold(gains, result.hold),
         _sources(runs),
         _years(runs),
     ]
@@ -63,7 +64,7 @@ def summarise(result: "Backtest") -> Summary:
     )
 
 
-def _verdict(name: str, run: "Run", hold: "Run") -> str:
+def _verdict(name: str, run: "Run", over_hold: Gain | None) -> str:
     figures, excess = run.performance, run.gain()
     count = len(run.liquidations)
     harm = f" It was liquidated {'once' if count == 1 else f'{count} times'}." if count else ""
@@ -74,7 +75,7 @@ def _verdict(name: str, run: "Run", hold: "Run") -> str:
     text = f"{name} earned {percent(figures.excess_return)} a year over cash"
     if math.isfinite(excess.low):
         text += f" (95% interval {_interval(excess)})"
-    return f"{text}.{'' if run is hold else _compare(run.gain(hold))}{harm}"
+    return f"{text}.{'' if over_hold is None else _compare(over_hold)}{harm}"
 
 
 def _unevenness(runs: Runs) -> list[str]:
@@ -109,13 +110,13 @@ def _interval(gain: Gain) -> str:
     return f"{percent(gain.low)} to {percent(gain.high)}" if math.isfinite(gain.low) else "-"
 
 
-def _overall(runs: Runs, hold: "Run") -> Table:
+def _overall(runs: Runs, gains: Mapping[str, Gain]) -> Table:
     rows = [
         [label, *(show(r.performance) for r in runs.values())] for label, show in FIGURES.items()
     ]
-    gains = ("-" if r is hold else number(r.gain(hold).estimate, "+.2%") for r in runs.values())
-    if any(run is not hold for run in runs.values()):
-        rows.insert(list(FIGURES).index("Over cash") + 1, ["Over hold", *gains])
+    if gains:
+        cells = (number(gains[name].estimate, "+.2%") if name in gains else "-" for name in runs)
+        rows.insert(list(FIGURES).index("Over cash") + 1, ["Over hold", *cells])
     note = (
         "Returns are logarithmic. Carry is persistent and its disasters are rare, so the Sharpe "
         "ratio overstates how safe it is. Turnover is one leg's, in multiples of equity. Room to "
@@ -124,8 +125,7 @@ def _overall(runs: Runs, hold: "Run") -> Table:
     return Table("After every cost", ["", *runs], rows, note)
 
 
-def _against_hold(runs: Runs, hold: "Run") -> Table:
-    gains = {name: run.gain(hold) for name, run in runs.items() if run is not hold}
+def _against_hold(gains: Mapping[str, Gain], hold: "Run") -> Table:
     return Table(
         f"Gain a year over hold, which earned {percent(hold.performance.excess_return)} over cash",
         ["", "Gain", "95% interval"],

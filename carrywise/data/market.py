@@ -223,3 +223,8 @@ class Market:
         columns = {name: getattr(self, name) for name in (*BAR_FIELDS[1:], "basis", "funding")}
         index = pd.to_datetime(self.time, unit="ms", utc=True).rename("time")
         return pd.DataFrame({k: v for k, v in columns.items() if v is not None}, index=index)
+
+
+def yearly_funding(market: Market) -> Floats:
+    """Each settlement as a rate a year."""
+    return market.settlement_rate * YEAR / market.settlement_interval

@@ -15,10 +15,11 @@ from carrywise.paper.feed import next_settlement
 from carrywise.paper.fills import Sweep, execute, least_order
 from carrywise.paper.guards import Verdict
 from carrywise.paper.journal import Journal
-from carrywise.paper.notices import Listener, show_coins
+from carrywise.paper.notices import Listener
 from carrywise.paper.setup import Setup
 from carrywise.paper.trader import Decision, Trade, Trader, target, trade
 from carrywise.strategy.context import Context
+from carrywise.tables import show_coins
 from carrywise.units import DAY, show_time
 
 FLAT = Order(low=0.0, high=0.0, share=1.0, shift=0.0)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from carrywise.tables import number, percent
+from carrywise.tables import number, percent, show_coins
 from carrywise.units import iso
 
 
@@ -20,10 +20,6 @@ class Notice(NamedTuple):
 
 
 Listener = Callable[[Notice], None]
-
-
-def show_coins(coins: float) -> str:
-    return number(coins, ",.0f" if abs(coins) >= 1e5 else ",.6g")
 
 
 def describe_band(low: float, high: float, signals: dict[str, float]) -> str:

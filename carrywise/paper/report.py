@@ -55,6 +55,12 @@ class PaperReport(Result):
         """What the run earned over the backtest, by source."""
         return {s: self.status.pnl[s] - self.backtest.ledger[f"pnl_{s}"].sum() for s in SOURCES}
 
+    @property
+    def agrees(self) -> bool:
+        """Whether its equity equals the backtest's in every bar."""
+        paper, tested = self.paper.ledger["equity"], self.backtest.ledger["equity"]
+        return bool(np.allclose(paper, tested, rtol=1e-9, atol=0))
+
     def to_dict(self) -> dict[str, Any]:
         def figures(run: Run) -> Mapping[str, Any] | None:
             return run.performance.to_dict() if len(self.market) > 1 else None
@@ -117,10 +123,10 @@ class PaperReport(Result):
         if len(self.market) == 1:
             return ["One bar is booked, so there is no return to compare yet."]
         gaps, earned = self.gaps, sum(self.status.pnl.values())
-        paper, tested = self.paper.ledger["equity"], self.backtest.ledger["equity"]
-        cash = paper.iloc[0] * np.expm1(self.account.cash_rate * self.paper.performance.years)
+        capital = self.paper.ledger["equity"].iloc[0]
+        cash = capital * np.expm1(self.account.cash_rate * self.paper.performance.years)
         text = f"The run {_outcome(earned)}, where cash would have {_outcome(cash)}"
-        if np.allclose(paper, tested, rtol=1e-9, atol=0):
+        if self.agrees:
             return [f"{text}. Its equity equals the backtest's in every bar."]
         gap, chief = sum(gaps.values()), max(gaps, key=lambda source: abs(gaps[source]))
         lines = [

@@ -15,12 +15,12 @@ from carrywise.data.market import Market
 from carrywise.errors import InputError
 from carrywise.jit import compiled
 from carrywise.paper.journal import Journal, Progress
-from carrywise.paper.notices import Listener, Notice, describe_band, describe_bar, show_coins
+from carrywise.paper.notices import Listener, Notice, describe_band, describe_bar
 from carrywise.paper.setup import Setup
 from carrywise.strategy.base import make_plan
 from carrywise.strategy.context import Context, Memo
 from carrywise.strategy.impact import describe_impact
-from carrywise.tables import number
+from carrywise.tables import number, show_coins
 from carrywise.units import show_time
 
 # The step's parts, compiled one by one so that they are cached and live fills fit in between.

@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from carrywise.paper.report import PaperReport
 from carrywise.report.chart import BLUE, ORANGE, Chart, Panel, chart, points, titled
 from carrywise.report.runs import lead_chart, run_charts
@@ -16,7 +14,7 @@ def paper_charts(result: PaperReport) -> Iterator[Chart]:
     market, runs, tested = result.market, {"paper": result.paper}, result.backtest
     equity, *rest = run_charts(market, runs, {"backtest": tested})
     yield equity
-    if not np.allclose(result.paper.ledger["equity"], tested.ledger["equity"], rtol=1e-9, atol=0):
+    if not result.agrees:
         caption = "The run's equity over its backtest's. Each step is a place where they parted."
         yield lead_chart(market, runs, "backtest", tested, {"paper": BLUE}, caption)
     yield from rest

@@ -8,7 +8,7 @@ from carrywise.backtests.backtest import Backtest, Run
 from carrywise.backtests.ledger import SOURCES
 from carrywise.backtests.metrics import drawdown, headroom
 from carrywise.backtests.verdict import earned
-from carrywise.data.market import Market
+from carrywise.data.market import Market, yearly_funding
 from carrywise.report.chart import (
     BLUE,
     DIVERGING,
@@ -116,15 +116,15 @@ def _positions(market: Market, runs: Runs, colour: Mapping[str, str]) -> Chart:
         held = line(time, ledger["exposure"], name, colour[name], width=1.2)
         traces = [*map(unlisted, [*band, held])]
         panels.append(Panel(name, traces, ".0%", 0.7, {"range": [-0.05, 1.05]}))
-    rate = market.settlement_rate * YEAR / market.settlement_interval
-    basis = line(time, 1e4 * market.basis, "Basis, bp", GREY, width=1)
+    rate, bp = yearly_funding(market), 1e4 * market.basis
+    basis = line(time, bp, "Basis, bp", GREY, width=1)
     funding = line(market.settlement_time, rate, "Funding a year", INK, width=1)
     caption = (
         "The line is the position, as a share of the exposure limit. The shading is its usual "
         "band or aim around then, and the paler shading all that they reached. Below are the "
         "basis, and each settlement at a yearly rate."
     )
-    if basis_axis := bulk(bp := 1e4 * market.basis):
+    if basis_axis := bulk(bp):
         caption += f" The basis runs off its axis, from {bp.min():,.0f} to {bp.max():,.0f} bp."
     if funding_axis := bulk(rate):
         caption += f" Funding runs off its axis, from {rate.min():,.0%} to {rate.max():,.0%}."
@@ -141,9 +141,9 @@ def _positions(market: Market, runs: Runs, colour: Mapping[str, str]) -> Chart:
 def _sources(runs: Runs) -> Chart:
     parts = [run.performance.contribution for run in runs.values()]
     stacks = [
-        bars(list(runs), [part[source] for part in parts], source.capitalize(), colour)
+        bars(list(runs), [p[source] for p in parts], source.capitalize(), SOURCE_COLOURS[source])
         for source in SOURCES
-        if any(part[source] for part in parts) and (colour := SOURCE_COLOURS.get(source, INK))
+        if any(part[source] for part in parts)
     ]
     net = [run.performance.annual_return for run in runs.values()]
     marks = points(np.zeros(len(net)), net, "Net", "white", symbol="diamond", size=10)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from carrywise.data.market import Market
+from carrywise.data.market import Market, yearly_funding
 from carrywise.errors import InputError
 from carrywise.strategy.context import Refit
 from carrywise.strategy.model import Model
@@ -92,7 +92,7 @@ def sample_funding(market: Market) -> tuple[Floats, Floats]:
     time, interval = market.settlement_time, market.settlement_interval
     basis = mean_basis(market, time - interval, time)
     known = ~np.isnan(basis)
-    return basis[known], (market.settlement_rate * YEAR / interval)[known]
+    return basis[known], yearly_funding(market)[known]
 
 
 def is_still(basis: Floats) -> bool:
@@ -111,6 +111,18 @@ def fit_samples(time: Ints, basis: Floats, funding_basis: Floats, funding: Float
     return Fit(*reversion, q, float(funding.mean() - q * funding_basis.mean()))
 
 
+def require_history(refit: Refit, bars: int, settlements: int) -> None:
+    """Refuse a fit on too few good bars or settlements."""
+    if min(bars, settlements) < FEWEST:
+        raise InputError(
+            f"There is too little history to fit on before {show_time(refit.time)}: "
+            f"{bars} good bars of {show_duration(refit.history.interval)} and {settlements} "
+            f"settlements, where {FEWEST} of each are the least and a year is best. "
+            "Set a later --start, give more history, or choose a --strategy that fits nothing, "
+            "such as hold."
+        )
+
+
 def fit_at(refit: Refit, step: int = DAY) -> Fit:
     """The estimates from the history before a refit, made once.
 
@@ -124,14 +136,7 @@ def fit_at(refit: Refit, step: int = DAY) -> Fit:
             if len(time) >= ENOUGH:
                 break
         funding_basis, funding = sample_funding(history)
-        if min(len(time), len(funding)) < FEWEST:
-            raise InputError(
-                f"There is too little history to fit on before {show_time(refit.time)}: "
-                f"{len(time)} good bars of {show_duration(history.interval)} and {len(funding)} "
-                f"settlements, where {FEWEST} of each are the least and a year is best. "
-                "Set a later --start, give more history, or choose a --strategy that fits nothing, "
-                "such as hold."
-            )
+        require_history(refit, len(time), len(funding))
         return fit_samples(time, basis, funding_basis, funding)
 
     return refit.remember(("fit", step), fit)

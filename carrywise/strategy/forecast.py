@@ -11,12 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from carrywise.data.market import Market
-from carrywise.errors import InputError
+from carrywise.data.market import Market, yearly_funding
 from carrywise.jit import compiled
 from carrywise.strategy.context import Refit
-from carrywise.strategy.fit import FEWEST, mean_basis
-from carrywise.units import DAY, HOUR, YEAR, Floats, Ints, show_time
+from carrywise.strategy.fit import FEWEST, mean_basis, require_history
+from carrywise.units import DAY, HOUR, YEAR, Floats, Ints
 
 # Half-lives of the states, and of the weight that a fit gives to its history.
 _SLOW_FUNDING, _FAST_FUNDING, _SLOW_BASIS, _FAST_BASIS = 4 * DAY, 36 * HOUR, 7 * DAY, 2 * HOUR
@@ -90,15 +89,8 @@ def forecast(market: Market, refit: Refit, delay: int) -> Forecast:
 def _fit(refit: Refit, delay: int) -> tuple[Dynamics, Floats]:
     """The dynamics over the history, and the states at its end."""
     history = refit.history
-    rates = _rates(history)
-    good = int(np.count_nonzero(~history.stale))
-    if min(len(rates), good) < FEWEST:
-        raise InputError(
-            f"There is too little history to forecast from before {show_time(refit.time)}: "
-            f"{good} good bars and {len(rates)} settlements, where "
-            f"{FEWEST} of each are the least and a year is best. Set a later --start, give "
-            "more history, or choose a --strategy that fits nothing, such as hold."
-        )
+    rates = yearly_funding(history)
+    require_history(refit, int(np.count_nonzero(~history.stale)), len(rates))
     weights = np.exp2((history.time - refit.time) / _MEMORY)
     move = max(_deviation(np.diff(history.basis), weights), _LEAST_BASIS_MOVE)
     funding, basis = np.median(rates[:FEWEST]), np.median(history.basis[:FEWEST])
@@ -162,7 +154,7 @@ def _price_volatility(history: Market) -> float:
 
 def _track(market: Market, start: Floats, basis_move: float) -> States:
     """The states at each bar, from those before the first. A stale bar teaches nothing."""
-    rates, intervals = _rates(market), market.settlement_interval
+    rates, intervals = yearly_funding(market), market.settlement_interval
     settled = np.searchsorted(market.settlement_time, market.time, side="right")
     basis, good = np.array(market.basis), ~market.stale
 
@@ -181,10 +173,6 @@ def _track(market: Market, start: Floats, basis_move: float) -> States:
         of_basis(start[3], _FAST_BASIS),
         basis,
     )
-
-
-def _rates(market: Market) -> Floats:
-    return market.settlement_rate * YEAR / market.settlement_interval
 
 
 def _gain(elapsed: Ints | int, half_life: int) -> Floats:
