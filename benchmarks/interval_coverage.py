@@ -14,8 +14,8 @@ import numpy as np
 from scipy.signal import lfilter
 
 from carrywise.data.market import Market
-from carrywise.strategy.calibration import calibrate
-from carrywise.strategy.fit import Fit
+from carrywise.strategy.estimation.calibration import calibrate
+from carrywise.strategy.estimation.fit import Fit
 from carrywise.units import HOUR, YEAR, Floats
 
 

@@ -15,8 +15,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from carrywise.backtests.montecarlo.simulate import simulate
 from carrywise.backtests.parallel import cores
-from carrywise.backtests.simulate import simulate
 
 PATHS, STEPS, BUFFER = 400_000, 1000, 50_000
 TARGET = 1 / 3

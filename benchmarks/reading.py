@@ -23,7 +23,7 @@ def read(folder):
     return [csv.read_csv(path) for path in folder.glob("*.csv")]
 """
 OURS = """
-import pyarrow.csv, carrywise.data.files
+import pyarrow.csv, carrywise.data.readers.files
 from carrywise import load_market as read
 """
 TIMED = """

@@ -31,12 +31,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks import monte_carlo
-from carrywise.backtests.backtest import backtest
+from carrywise.backtests.historical.backtest import backtest
 from carrywise.backtests.parallel import cores
-from carrywise.backtests.sweep import sweep
-from carrywise.data.files import read_market
+from carrywise.backtests.sweeps.sweep import sweep
+from carrywise.data.readers.files import read_market
 from carrywise.strategy.account import Account
-from carrywise.strategy.baselines import Threshold
+from carrywise.strategy.policies.baselines import Threshold
 from carrywise.units import Floats
 
 ACCOUNT = Account(staking=0.03, impact="none")

@@ -10,7 +10,7 @@ from pathlib import Path
 from statistics import mean
 
 import carrywise
-from carrywise.backtests.backtest import Backtest
+from carrywise.backtests.historical.backtest import Backtest
 
 # The column's name, the coin, its staking rate and the first day of trading.
 COLUMNS = (

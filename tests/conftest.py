@@ -75,7 +75,7 @@ def test_data():
 @pytest.fixture(scope="session")
 def real_market(test_data):
     """`real_market("eth")`, read once."""
-    from carrywise.data.files import read_market
+    from carrywise.data.readers.files import read_market
 
     return cache(lambda coin: read_market(test_data / "market" / f"binance-{coin}"))
 
@@ -83,7 +83,7 @@ def real_market(test_data):
 @pytest.fixture(scope="session")
 def synthetic():
     """Two years of the ETH-like synthetic market."""
-    from carrywise.backtests.synthetic import eth_like
+    from carrywise.backtests.synthetic.markets import eth_like
 
     return eth_like(seed=1, years=2)
 

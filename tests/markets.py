@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from carrywise.backtests.backtest import backtest
+from carrywise.backtests.historical.backtest import backtest
 from carrywise.data.market import Market
 from carrywise.strategy.account import Account
-from carrywise.strategy.base import Band, Strategy
+from carrywise.strategy.policies.base import Band, Strategy
 from carrywise.units import HOUR, parse_time
 
 START = parse_time("2024-01-01")

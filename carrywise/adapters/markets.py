@@ -8,7 +8,7 @@ from typing import Any
 
 from carrywise.data.market import Market
 from carrywise.errors import InputError
-from carrywise.strategy.context import FIT_WINDOW
+from carrywise.strategy.policies.context import FIT_WINDOW
 from carrywise.units import When, parse_time, show_time
 
 _VENUE = re.compile(r"[A-Za-z][A-Za-z0-9]+:[^\\/:][^\\:]*")
@@ -40,14 +40,14 @@ def load_market(
         )
     files = {key: value for key, value in files.items() if value is not None}
     if _is_synthetic(source):
-        from carrywise.backtests.synthetic import named_market
+        from carrywise.backtests.synthetic.markets import named_market
 
         files |= {"interval": interval, "spot_venue": spot_venue, "base_url": base_url}
         if "from=" not in source.replace(" ", ""):
             _refuse(files | {"base_url": None}, "real markets", source)
         market = named_market(source, partial(load_market, progress=progress, **files))
     elif is_venue(source):
-        from carrywise.adapters.fetch import venue_market
+        from carrywise.adapters.venues.fetch import venue_market
 
         _refuse(files, "files", source)
         market = venue_market(
@@ -85,7 +85,7 @@ def _local_market(source: Any, files: dict[str, Any]) -> Market:
             "No market was given. Name one: binance:ETH, a folder, a file, synthetic, or "
             "--spot, --perp and --funding."
         )
-    from carrywise.data.files import read_market
+    from carrywise.data.readers.files import read_market
 
     return read_market(source, **files)
 

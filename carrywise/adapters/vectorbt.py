@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from carrywise.backtests.backtest import backtest
+from carrywise.backtests.historical.backtest import backtest
 from carrywise.data.market import Market
 from carrywise.errors import CarrywiseError
 from carrywise.strategy.account import Account
-from carrywise.strategy.registry import DEFAULT, StrategyLike
+from carrywise.strategy.policies.registry import DEFAULT, StrategyLike
 from carrywise.units import Floats, When
 
 

@@ -29,8 +29,8 @@ def backtest(
 
     Without --strategy, all the built-in ones run. --out writes each one's ledger.
     """
-    from carrywise.backtests.backtest import backtest
-    from carrywise.strategy.registry import BUILT_IN
+    from carrywise.backtests.historical.backtest import backtest
+    from carrywise.strategy.policies.registry import BUILT_IN
 
     chosen, terms = strategies.several(*BUILT_IN), account.build(market)
     result = backtest(

@@ -38,7 +38,7 @@ def calibrate(
     --out saves the calibration, and a model.toml for solve and simulate.
     """
     from carrywise.strategy.account import Account
-    from carrywise.strategy.calibration import calibrate
+    from carrywise.strategy.estimation.calibration import calibrate
 
     account = Account(staking=staking)
     result = calibrate(market.load(), step)

@@ -30,7 +30,7 @@ def capacity(
 
     Without --strategy, all the built-in ones but cash run. --out writes capacity.csv.
     """
-    from carrywise.backtests.capacity import STRATEGIES, capacity
+    from carrywise.backtests.risk.capacity import STRATEGIES, capacity
 
     chosen, terms = strategies.several(*STRATEGIES), account.build(market)
     if account.capital is not None:

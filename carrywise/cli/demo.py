@@ -18,10 +18,10 @@ def demo(output: Output) -> None:
 
     Without --out, the ledgers and the report go into the folder carrywise-demo.
     """
-    from carrywise.backtests.backtest import backtest
-    from carrywise.backtests.synthetic import eth_like
-    from carrywise.strategy.calibration import calibrate
-    from carrywise.strategy.solution import solve
+    from carrywise.backtests.historical.backtest import backtest
+    from carrywise.backtests.synthetic.markets import eth_like
+    from carrywise.strategy.control.solution import solve
+    from carrywise.strategy.estimation.calibration import calibrate
 
     print("The first run compiles the engine, which takes a little while.", file=sys.stderr)
     market = eth_like()

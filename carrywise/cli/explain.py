@@ -25,7 +25,7 @@ def explain(
     For the last bar it shows the forecast carry, the band, the trade from --position, and the days
     to earn back its costs. --capital is today's equity. Without --strategy, banded runs.
     """
-    from carrywise.backtests.explain import explain
+    from carrywise.backtests.historical.explain import explain
 
     chosen, terms, bars = strategies.one(), account.build(market), market.load(trading=True)
     show(explain(bars, chosen, terms, position=position, start=market.start, end=market.end), json)

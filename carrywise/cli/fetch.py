@@ -32,7 +32,7 @@ def fetch(
 
     With no --start, it brings what is stored up to date, or fetches five years of hourly bars.
     """
-    from carrywise.adapters.fetch import fetch
+    from carrywise.adapters.venues.fetch import fetch
 
     with progress() as update:
         fetched = fetch(

@@ -100,11 +100,11 @@ class MarketOptions:
 
     def read_side(self, kind: str, *paths: str | None) -> Any:
         """A staking, peg or depth file, read with this market's hints."""
-        from carrywise.data import side
+        from carrywise.data.readers import side
 
         return getattr(side, f"read_{kind}")(*paths, **self._hints())
 
     def _hints(self) -> dict[str, Any]:
-        from carrywise.data.hints import Hints
+        from carrywise.data.readers.hints import Hints
 
         return {hint.name: getattr(self, hint.name) or None for hint in fields(Hints)}

@@ -114,7 +114,7 @@ def run(
     if stop.requested:
         print("Stopped. The same command carries on.", file=sys.stderr)
     if json:
-        from carrywise.paper.journal import exists
+        from carrywise.paper.journal.database import exists
         from carrywise.paper.status import status
 
         show(status(journal), json) if exists(journal) else print("null")
@@ -142,10 +142,10 @@ def report(journal: Journal, output: Output) -> None:
 
 
 def _run_live(market: MarketOptions, journal: Path, live: LiveOptions, **given: Any) -> None:
-    from carrywise.adapters.client import Client
-    from carrywise.adapters.connection import Timing
+    from carrywise.adapters.venues.client import Client
+    from carrywise.adapters.venues.connection import Timing
     from carrywise.paper.limits import Limits
-    from carrywise.paper.live import Live
+    from carrywise.paper.live.loop import Live
     from carrywise.units import parse_duration, parse_time
 
     options = asdict(market)
@@ -176,10 +176,10 @@ def _refuse(options: dict[str, Any], applies_to: str) -> None:
 @contextmanager
 def _listener(address: str | None, journal: Path, json: bool) -> "Iterator[Listener]":
     """Bars to standard output, unless JSON goes there, and the rest to standard error."""
-    from carrywise.adapters.connection import wall_clock
-    from carrywise.adapters.venues import Outage
+    from carrywise.adapters.venues.catalogue import Outage
+    from carrywise.adapters.venues.connection import wall_clock
+    from carrywise.paper.live.webhook import webhook
     from carrywise.paper.notices import Notice
-    from carrywise.paper.webhook import webhook
 
     with ExitStack() as stack:
         post = stack.enter_context(webhook(address, journal.name, warn)) if address else None

@@ -15,7 +15,7 @@ from carrywise.cli.worker_options import INTERRUPTED, WorkerOptions
 from carrywise.errors import InputError
 
 if TYPE_CHECKING:
-    from carrywise.backtests.processes import Process
+    from carrywise.backtests.synthetic.processes import Process
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Subject(MarketOptions):
 
     def process(self) -> "Process":
         """The synthetic market's process. The bounds are for trading, not for its source."""
-        from carrywise.backtests.synthetic import named_process
+        from carrywise.backtests.synthetic.markets import named_process
 
         name, whole = self.market or "synthetic", replace(self, start=None, end=None)
         if name.lower().endswith(".toml") and not name.startswith("synthetic:"):
@@ -81,15 +81,15 @@ def simulate(
     options = _given(paths=paths, seed=seed)
     run: Any
     if strategies.strategy or (name or "").partition(":")[0] == "synthetic":
-        from carrywise.backtests.draws import simulate_strategies
-        from carrywise.strategy.registry import DEFAULT
+        from carrywise.backtests.montecarlo.draws import simulate_strategies
+        from carrywise.strategy.policies.registry import DEFAULT
 
         _refuse(_given(steps=steps, wrong=wrong), "the paper's experiment, not to strategies")
         chosen, terms = strategies.several(DEFAULT, "hold"), account.build(subject)
         options |= {"start": subject.start, "end": subject.end}
         run = partial(simulate_strategies, subject.process(), chosen, terms)
     else:
-        from carrywise.backtests.simulate import simulate
+        from carrywise.backtests.montecarlo.simulate import simulate
 
         unused = {**asdict(subject), **asdict(account), "set": strategies.settings, "market": None}
         _refuse(_given(**unused), "--strategy on a synthetic market, not to the paper's experiment")

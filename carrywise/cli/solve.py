@@ -35,6 +35,6 @@ def solve(
     ] = "both",
 ) -> None:
     """Find the optimal policy of a model, for ever and up to a closing date."""
-    from carrywise.strategy.solution import solve
+    from carrywise.strategy.control.solution import solve
 
     output.emit(solve(model, at=at or None, horizon=horizon))

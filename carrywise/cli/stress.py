@@ -36,9 +36,9 @@ def stress(
     They are a lost peg, a price gap, months of negative funding, a basis blowout,
     auto-deleveraging and a venue failure. Without --strategy, banded runs. --out writes stress.csv.
     """
-    from carrywise.backtests.stress import stress
+    from carrywise.backtests.risk.stress import stress
     from carrywise.settings import parse_pairs
-    from carrywise.strategy.registry import DEFAULT
+    from carrywise.strategy.policies.registry import DEFAULT
 
     chosen, terms = strategies.several(DEFAULT), account.build(market)
     shocks, bars = parse_pairs(shock or [], "--shock"), market.load(trading=True)

@@ -44,8 +44,8 @@ def sweep(
     Without --strategy, banded runs. --out writes the table as sweep.csv. Ctrl-C keeps
     the runs that have finished.
     """
-    from carrywise.backtests.grid import make_grid
-    from carrywise.backtests.sweep import check_ledgers, sweep
+    from carrywise.backtests.sweeps.grid import make_grid
+    from carrywise.backtests.sweeps.sweep import check_ledgers, sweep
     from carrywise.settings import parse_pairs
 
     specs = parse_pairs(grid or [], "--grid")

@@ -11,7 +11,7 @@ from carrywise.errors import InputError
 
 if TYPE_CHECKING:
     from carrywise.strategy.account import Account
-    from carrywise.strategy.base import Strategy
+    from carrywise.strategy.policies.base import Strategy
 
 
 def _flag(metavar: str, text: str, default: str = "") -> Any:
@@ -113,7 +113,7 @@ class StrategyOptions:
     def several(self, *default: str) -> "list[Strategy]":
         """The strategies named, or else those in `default`."""
         from carrywise.settings import parse_pairs
-        from carrywise.strategy.registry import as_strategies
+        from carrywise.strategy.policies.registry import as_strategies
 
         names = dict.fromkeys(self.strategy or default)
         for name in names:
@@ -134,7 +134,7 @@ class StrategyOptions:
 
     def one(self) -> "Strategy":
         """The strategy named, or else the default one."""
-        from carrywise.strategy.registry import DEFAULT
+        from carrywise.strategy.policies.registry import DEFAULT
 
         strategies = self.several(DEFAULT)
         if len(strategies) > 1:

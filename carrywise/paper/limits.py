@@ -4,7 +4,7 @@ from typing import Self
 
 from pydantic import Field
 
-from carrywise.backtests.step import Bar, State
+from carrywise.backtests.engine.step import Bar, State
 from carrywise.errors import InputError
 from carrywise.settings import Settings
 from carrywise.strategy.account import Account

@@ -6,14 +6,14 @@ import numpy as np
 
 from carrywise.data.market import BAR_FIELDS, Market
 from carrywise.errors import InputError
-from carrywise.paper import journal as journals
+from carrywise.paper.journal import database as journals
 from carrywise.paper.notices import Listener, Notice
 from carrywise.paper.setup import REPLAY, Setup
 from carrywise.paper.stop import Stop
 from carrywise.paper.trader import Trader
 from carrywise.strategy.account import Account
-from carrywise.strategy.context import trading_context
-from carrywise.strategy.registry import DEFAULT, StrategyLike, as_strategy
+from carrywise.strategy.policies.context import trading_context
+from carrywise.strategy.policies.registry import DEFAULT, StrategyLike, as_strategy
 from carrywise.units import When, parse_time, show_time
 
 

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from carrywise.backtests.backtest import Run, run_plan
-from carrywise.backtests.ledger import SOURCES
-from carrywise.backtests.verdict import FIGURES
+from carrywise.backtests.engine.ledger import SOURCES
+from carrywise.backtests.historical.backtest import Run, run_plan
+from carrywise.backtests.historical.verdict import FIGURES
 from carrywise.data.market import Market
 from carrywise.errors import InputError
-from carrywise.paper.journal import reading
-from carrywise.paper.live_trader import MISSED, UNMARKED
+from carrywise.paper.journal.database import reading
+from carrywise.paper.live.trader import MISSED, UNMARKED
 from carrywise.paper.setup import stored_account, stored_strategy
 from carrywise.paper.status import Status, fill_tables, read_status
 from carrywise.strategy.account import Account
-from carrywise.strategy.base import Band, Strategy, make_plan
-from carrywise.strategy.context import Context
-from carrywise.strategy.impact import describe_impact
+from carrywise.strategy.estimation.impact import describe_impact
+from carrywise.strategy.policies.base import Band, Strategy, make_plan
+from carrywise.strategy.policies.context import Context
 from carrywise.tables import Result, Summary, Table, number, write_csv
 from carrywise.units import DAY, parse_time, show_time
 

@@ -13,11 +13,11 @@ import numpy as np
 from carrywise.data.market import Market
 from carrywise.data.series import Series
 from carrywise.errors import InputError
-from carrywise.paper.journal import Journal
+from carrywise.paper.journal.database import Journal
 from carrywise.paper.limits import Limits
 from carrywise.strategy.account import Account
-from carrywise.strategy.base import Strategy
-from carrywise.strategy.registry import BUILT_IN, as_strategies
+from carrywise.strategy.policies.base import Strategy
+from carrywise.strategy.policies.registry import BUILT_IN, as_strategies
 from carrywise.units import iso, show_duration, show_time
 
 # These define the ledger's first row, or its grid, so no later run can adopt others.

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from carrywise.adapters.connection import wall_clock
-from carrywise.backtests.ledger import SOURCES
+from carrywise.adapters.venues.connection import wall_clock
+from carrywise.backtests.engine.ledger import SOURCES
 from carrywise.data.market import LONGEST_USUAL_FUNDING
-from carrywise.paper.journal import Journal, Progress, reading
+from carrywise.paper.journal.database import Journal, Progress, reading
 from carrywise.paper.setup import REPLAY
 from carrywise.strategy.costs import LAMBDA_UNIT
 from carrywise.tables import Result, Summary, Table, number, percent

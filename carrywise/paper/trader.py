@@ -8,18 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from carrywise.backtests import engine, step
-from carrywise.backtests.ledger import ledger_columns
-from carrywise.backtests.step import Bar, Carry, Fill, Order, State, Terms
+from carrywise.backtests.engine import loop as engine
+from carrywise.backtests.engine import step
+from carrywise.backtests.engine.ledger import ledger_columns
+from carrywise.backtests.engine.step import Bar, Carry, Fill, Order, State, Terms
 from carrywise.data.market import Market
 from carrywise.errors import InputError
 from carrywise.jit import compiled
-from carrywise.paper.journal import Journal, Progress
+from carrywise.paper.journal.database import Journal, Progress
 from carrywise.paper.notices import Listener, Notice, describe_band, describe_bar
 from carrywise.paper.setup import Setup
-from carrywise.strategy.base import make_plan
-from carrywise.strategy.context import Context, Memo
-from carrywise.strategy.impact import describe_impact
+from carrywise.strategy.estimation.impact import describe_impact
+from carrywise.strategy.policies.base import make_plan
+from carrywise.strategy.policies.context import Context, Memo
 from carrywise.tables import number, show_coins
 from carrywise.units import show_time
 

@@ -19,8 +19,8 @@ from carrywise.report.chart import (
     values,
     whiskers,
 )
-from carrywise.strategy.calibration import Calibration
-from carrywise.strategy.solution import Solution
+from carrywise.strategy.control.solution import Solution
+from carrywise.strategy.estimation.calibration import Calibration
 from carrywise.units import DAY, YEAR, parse_duration
 
 MOST_SETTLEMENTS = 6000

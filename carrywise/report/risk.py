@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from carrywise.backtests.capacity import Capacity
-from carrywise.backtests.metrics import ledger_times
-from carrywise.backtests.stress import Stress
+from carrywise.backtests.risk.capacity import Capacity
+from carrywise.backtests.risk.stress import Stress
+from carrywise.backtests.stats.metrics import ledger_times
 from carrywise.report.chart import (
     GREY,
     Chart,

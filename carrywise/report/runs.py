@@ -4,10 +4,10 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from carrywise.backtests.backtest import Backtest, Run
-from carrywise.backtests.ledger import SOURCES
-from carrywise.backtests.metrics import drawdown, headroom
-from carrywise.backtests.verdict import earned
+from carrywise.backtests.engine.ledger import SOURCES
+from carrywise.backtests.historical.backtest import Backtest, Run
+from carrywise.backtests.historical.verdict import earned
+from carrywise.backtests.stats.metrics import drawdown, headroom
 from carrywise.data.market import Market, yearly_funding
 from carrywise.report.chart import (
     BLUE,
@@ -35,7 +35,7 @@ from carrywise.report.chart import (
     values,
 )
 from carrywise.report.fits import fits_chart
-from carrywise.strategy.baselines import Cash
+from carrywise.strategy.policies.baselines import Cash
 from carrywise.units import YEAR, Floats
 
 Runs = Mapping[str, Run]

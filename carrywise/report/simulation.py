@@ -4,12 +4,12 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from carrywise.backtests.distribution import Distribution
-from carrywise.backtests.draws import Draws
-from carrywise.backtests.simulation import Simulation
+from carrywise.backtests.montecarlo.draws import Draws
+from carrywise.backtests.montecarlo.simulation import Simulation
+from carrywise.backtests.stats.distribution import Distribution
 from carrywise.report.chart import Chart, Panel, Trace, chart, colours, faint, line, ribbon, titled
 from carrywise.report.model import solution_charts
-from carrywise.strategy.solution import solve
+from carrywise.strategy.control.solution import solve
 from carrywise.units import Floats
 
 VARIABLES = {"D": "Basis D", "N": "Position N", "X": "Wealth X"}

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from carrywise.backtests.grid import show_value
-from carrywise.backtests.sweep_result import Sweep
+from carrywise.backtests.sweeps.grid import show_value
+from carrywise.backtests.sweeps.result import Sweep
 from carrywise.report.chart import (
     BLUE,
     DIVERGING,

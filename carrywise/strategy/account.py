@@ -50,7 +50,7 @@ class Account(Settings):
             if not -1 < rate < 1:
                 raise InputError(f"A staking rate of {value} is not believable. {_FRACTION}")
             return rate
-        from carrywise.data import side
+        from carrywise.data.readers import side
 
         return getattr(side, f"read_{info.field_name}")(value)
 

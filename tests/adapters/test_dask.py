@@ -9,18 +9,18 @@ import pytest
 from distributed import LocalCluster
 
 from carrywise.adapters.dask import connect
-from carrywise.backtests.draws import simulate_strategies
+from carrywise.backtests.montecarlo.draws import simulate_strategies
+from carrywise.backtests.montecarlo.simulate import simulate
 from carrywise.backtests.parallel import run_chunks
-from carrywise.backtests.simulate import simulate
-from carrywise.backtests.sweep import sweep
+from carrywise.backtests.sweeps.sweep import sweep
 from carrywise.errors import CarrywiseError, InputError
-from carrywise.strategy.registry import as_strategy
+from carrywise.strategy.policies.registry import as_strategy
 from carrywise.tables import to_json
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
 PLUGIN = """
 import numpy as np
-from carrywise.strategy.base import Band, Strategy
+from carrywise.strategy.policies.base import Band, Strategy
 
 def wave(market, days):
     return np.sin(market.time / 86_400_000 / days)

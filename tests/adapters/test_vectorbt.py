@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from carrywise.adapters.vectorbt import to_vectorbt
-from carrywise.backtests.backtest import backtest
+from carrywise.backtests.historical.backtest import backtest
 from carrywise.data.series import Series
 from carrywise.errors import CarrywiseError
 from carrywise.strategy.account import Account

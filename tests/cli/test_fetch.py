@@ -5,7 +5,7 @@ import threading
 import pytest
 
 from carrywise.data.store import read_metadata
-from tests.adapters.test_fetch import START, assert_folder_holds, candle_requests
+from tests.adapters.venues.test_fetch import START, assert_folder_holds, candle_requests
 from tests.venue import History, VenueServer
 
 MAIN = "from carrywise.cli.main import main; main()"

@@ -1,10 +1,10 @@
 import pandas as pd
 import pytest
 
-from carrywise.strategy.model import Model
+from carrywise.strategy.control.model import Model
 
 HALF = """
-from carrywise.strategy.base import Band, Strategy
+from carrywise.strategy.policies.base import Band, Strategy
 
 class Part(Strategy):
     share: float = 0.5

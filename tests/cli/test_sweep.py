@@ -10,7 +10,7 @@ MARKET = "synthetic:eth,years=0.5"
 SWEEP = ("sweep", MARKET, "--strategy", "threshold")
 SLOW = """
 import time
-from carrywise.strategy.base import Band, Strategy
+from carrywise.strategy.policies.base import Band, Strategy
 
 class Slow(Strategy):
     size: float = 1.0

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from carrywise.data.align import Candles, Funding, align, snap
-from carrywise.data.files import read_market
+from carrywise.data.readers.files import read_market
 from carrywise.errors import InputError
 from carrywise.units import DAY, HOUR, MINUTE
 from tests.data.sample import START, assert_holds, messages, tables

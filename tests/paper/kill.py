@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from carrywise.backtests.synthetic import eth_like
+from carrywise.backtests.synthetic.markets import eth_like
 from carrywise.paper.replay import replay
 from carrywise.paper.status import status
 

@@ -7,14 +7,14 @@ from contextlib import closing
 
 import numpy as np
 
-from carrywise.adapters.client import Client
-from carrywise.backtests.backtest import backtest
-from carrywise.paper.journal import reading
-from carrywise.paper.live import Live
+from carrywise.adapters.venues.client import Client
+from carrywise.backtests.historical.backtest import backtest
+from carrywise.paper.journal.database import reading
+from carrywise.paper.live.loop import Live
 from carrywise.paper.replay import replay
 from carrywise.paper.stop import Stop, Stopped
 from carrywise.strategy.account import Account
-from carrywise.strategy.registry import as_strategy
+from carrywise.strategy.policies.registry import as_strategy
 from carrywise.units import DAY, HOUR, MINUTE, SECOND, parse_time
 from tests.markets import unexplained
 

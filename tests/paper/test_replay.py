@@ -14,9 +14,9 @@ from carrywise.paper.replay import replay
 from carrywise.paper.report import paper_report
 from carrywise.paper.status import status
 from carrywise.strategy.account import Account
-from carrywise.strategy.base import Band, Strategy
-from carrywise.strategy.baselines import Threshold
-from carrywise.strategy.feedback import Feedback
+from carrywise.strategy.policies.base import Band, Strategy
+from carrywise.strategy.policies.baselines import Threshold
+from carrywise.strategy.policies.feedback import Feedback
 from carrywise.units import DAY, HOUR, iso
 from tests.markets import START, small_market
 from tests.paper import kill

@@ -5,7 +5,7 @@ from carrywise.paper.replay import replay
 from carrywise.paper.report import paper_report
 from carrywise.paper.status import status
 from carrywise.strategy.account import Account
-from carrywise.strategy.base import Band, Strategy
+from carrywise.strategy.policies.base import Band, Strategy
 from tests.markets import FRICTIONLESS, START, small_market, unexplained
 from tests.paper.runs import hour, replay_part
 

@@ -13,7 +13,7 @@ from playwright.sync_api import sync_playwright
 import carrywise
 from carrywise.paper.report import paper_report
 from carrywise.report.chart import stretches
-from carrywise.strategy.baselines import Hold
+from carrywise.strategy.policies.baselines import Hold
 from carrywise.tables import percent
 from tests.markets import small_market
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 from scipy.signal import lfilter
 
-from carrywise.strategy.base import Band, Strategy
+from carrywise.strategy.policies.base import Band, Strategy
 from carrywise.units import HOUR, YEAR
 from tests.markets import small_market
 

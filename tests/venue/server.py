@@ -8,7 +8,7 @@ from email.utils import formatdate
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl, urlsplit
 
-from carrywise.adapters.connection import Timing
+from carrywise.adapters.venues.connection import Timing
 from carrywise.units import DAY, SECOND
 from tests.venue.history import History
 from tests.venue.wire import Binance, Bybit, Hyperliquid, Okx, Rejected, find_wire

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from carrywise.adapters.client import Client
+from carrywise.adapters.venues.client import Client
 from carrywise.units import DAY
 from tests.venue import History, VenueServer
 from tests.venue.server import Request

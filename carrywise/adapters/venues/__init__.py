@@ -1,0 +1,1 @@
+"""Exchange history and live data, through ccxt."""

@@ -1,0 +1,211 @@
+"""Fetch `venue:COIN` into the store or a folder, and make a market of what is stored."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from carrywise.adapters.venues.catalogue import Outage, Refusal
+from carrywise.adapters.venues.client import Client
+from carrywise.adapters.venues.download import Download, Progress, store_folder
+from carrywise.adapters.venues.shortfalls import breaks, cautions, shortfalls, unbroken
+from carrywise.data.align import align
+from carrywise.data.market import Finding, Market
+from carrywise.data.store import Span, StoredSeries, as_candles, as_funding
+from carrywise.errors import InputError
+from carrywise.tables import Result, Summary, Table
+from carrywise.units import DAY, HOUR, MINUTE, When, iso, parse_time, show_duration, show_time
+
+
+@dataclass(frozen=True)
+class Holding:
+    """One stored series. `start` and `end` are closes of bars, or hours of settlements."""
+
+    origin: str
+    rows: int
+    added: int
+    start: int
+    end: int
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fetched(Result):
+    """What a folder holds after a fetch."""
+
+    market: str
+    interval: int
+    folder: Path
+    series: Mapping[str, Holding]
+    findings: tuple[Finding, ...]
+
+    def summary(self) -> Summary:
+        rows = [
+            [name, show_time(s.start), show_time(s.end), f"{s.rows:,}", f"{s.added:,}", s.origin]
+            for name, s in self.series.items()
+        ]
+        header = ["Series", "First", "Last", "Rows", "New", "Origin"]
+        return Summary(
+            f"{self.market}, bars of {show_duration(self.interval)}",
+            tables=[Table(f"Stored in {self.folder}", header, rows)],
+            assumptions=[finding.message for finding in self.findings if not finding.warns],
+            warnings=[finding.message for finding in self.findings if finding.warns],
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "market": self.market,
+            "interval": show_duration(self.interval),
+            "folder": str(self.folder),
+            "series": {
+                name: vars(held) | {"start": iso(held.start), "end": iso(held.end)}
+                for name, held in self.series.items()
+            },
+            "warnings": self.summary().warnings,
+        }
+
+
+def fetch(
+    spec: str,
+    *,
+    start: When | None = None,
+    end: When | None = None,
+    interval: str = "1h",
+    out: str | Path | None = None,
+    base_url: str | None = None,
+    spot_venue: str | None = None,
+    progress: Progress | None = None,
+) -> Fetched:
+    """Fetch what the store, or the folder `out`, lacks of the bars from `start` to `end`.
+
+    With no `start`, it brings what is there up to date, or else fetches the default depth.
+    """
+    client = Client(spec, interval=interval, base_url=base_url, spot_venue=spot_venue)
+    folder = store_folder(client) if out is None else Path(out).expanduser()
+    download = Download(client, folder, *_bounds(start, end), progress)
+    begun = [first + client.interval for first, _ in download.series["spot"].covered[:1]]
+    if start is None and begun and begun[0] <= download.end:
+        download.start = begun[0]
+    try:
+        download.run()
+    except Outage as outage:
+        if any(series.metadata for series in download.series.values()):
+            kept = f"{folder} keeps what has arrived, and the same command will carry on."
+            raise Outage(f"{outage} {kept}", outage.retry_after) from None
+        raise
+    held = {name: _holding(download, s) for name, s in download.series.items() if len(s.rows)}
+    if not held:
+        raise _nothing_to_use(download)
+    runs = unbroken(download, (0, download.now))
+    gaps = breaks(runs, "Fetch those dates, if the venue still has them.")
+    findings = (*shortfalls(download), *gaps, *cautions(download), *_depth(download))
+    return Fetched(client.name, client.interval, folder, held, findings)
+
+
+def venue_market(
+    spec: str,
+    *,
+    start: When | None = None,
+    end: When | None = None,
+    interval: str = "1h",
+    base_url: str | None = None,
+    spot_venue: str | None = None,
+    progress: Progress | None = None,
+) -> Market:
+    """The bars of `venue:COIN` that close from `start` to `end`, fetching what the store lacks.
+
+    It spans only the time for which there are both legs and funding. If the venue does not
+    answer, it is made of what is stored, and a finding says how old that is.
+    """
+    client = Client(spec, interval=interval, base_url=base_url, spot_venue=spot_venue)
+    return stored_market(client, start=start, end=end, progress=progress)
+
+
+def stored_market(
+    client: Client,
+    *,
+    start: When | None = None,
+    end: When | None = None,
+    progress: Progress | None = None,
+    fall_back: bool = True,
+) -> Market:
+    """As `venue_market`, through a client and on its clock. It may `fall_back` on the store."""
+    download = Download(client, store_folder(client), *_bounds(start, end), progress, overlap=True)
+    span = client.span("spot", download.start or 0, download.end)
+    try:
+        download.run()
+    except (Outage, Refusal) as failure:
+        if not (fall_back and (runs := unbroken(download, span))):
+            raise
+        first, last = run = max(runs, key=lambda run: run[1] - run[0])
+        message = (
+            f"{failure} Using what is stored: {show_time(first + client.interval)} to "
+            f"{show_time(last)}, which is {_age(download.now - last)} old."
+        )
+        return _market(download, run, [Finding("stored data", message)])
+    if not (runs := unbroken(download, span)):
+        raise _nothing_to_use(download)
+    remedy = "The market begins after that; set --end to use what came before."
+    findings = [*shortfalls(download), *breaks(runs[-2:], remedy), *_depth(download)]
+    return _market(download, runs[-1], findings)
+
+
+def _bounds(start: When | None, end: When | None) -> tuple[int | None, int | None]:
+    return (
+        None if start is None else parse_time(start, "--start"),
+        None if end is None else parse_time(end, "--end"),
+    )
+
+
+def _market(download: Download, run: Span, findings: list[Finding]) -> Market:
+    client, series = download.client, download.series
+    spot, perp, mark = (series[name].within(*run) for name in ("spot", "perp", "mark"))
+    spot_fee, perp_fee = (
+        link.venue.taker_fee(leg) or series[leg].metadata["taker_fee"]
+        for leg, link in client.links.items()
+    )
+    return align(
+        as_candles(spot),
+        as_candles(perp),
+        as_funding(series["funding"].within(run[0] + 1, run[1] + 1)),
+        as_candles(mark) if len(mark) else None,
+        name=client.name,
+        coin=client.coin,
+        venue=client.links["perp"].venue.name,
+        taker_fees=None if None in (spot_fee, perp_fee) else (spot_fee, perp_fee),
+        origin={name: _origin(stored) for name, stored in series.items() if stored.metadata},
+        findings=[*findings, *cautions(download)],
+    )
+
+
+def _origin(series: StoredSeries) -> str:
+    server = series.metadata["server"]
+    return "{venue} {symbol}".format(**series.metadata) + (f" via {server}" if server else "")
+
+
+def _holding(download: Download, series: StoredSeries) -> Holding:
+    times = series.slots + (0 if series.name == "funding" else series.step)
+    added = download.added[series.name]
+    return Holding(_origin(series), len(times), added, int(times[0]), int(times[-1]))
+
+
+def _depth(download: Download) -> list[Finding]:
+    if download.start is not None:
+        return []
+    message = f"With no --start, history is fetched back to {show_time(download.since)}."
+    return [Finding("default depth", message, warns=False)]
+
+
+def _nothing_to_use(download: Download) -> InputError:
+    reasons = "".join(f"{finding.message} " for finding in shortfalls(download))
+    return InputError(
+        f"{download.client.name} has too little data from {show_time(download.since)} to "
+        f"{show_time(download.end)}. {reasons}"
+        "It needs both legs and a settlement. Change --start or --end."
+    )
+
+
+def _age(length: int) -> str:
+    for unit, name in ((DAY, "days"), (HOUR, "hours")):
+        if length >= 2 * unit:
+            return f"{length // unit:,} {name}"
+    return f"{length // MINUTE} min"

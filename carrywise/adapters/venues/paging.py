@@ -1,0 +1,131 @@
+"""Page through a venue's history, and account for every part of the span that was asked for.
+
+Spans are half open. Candles fall in them by their open, and settlements by their hour.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from carrywise.adapters.venues.connection import Connection, Fault
+from carrywise.adapters.venues.instruments import Instrument
+from carrywise.data.align import snap
+from carrywise.data.market import LONGEST_USUAL_FUNDING
+from carrywise.units import HOUR, MINUTE, Floats
+
+
+class Page(NamedTuple):
+    """All the rows that the venue has from `start` up to `stop`, oldest first."""
+
+    start: int
+    stop: int
+    rows: Floats
+
+
+def candle_pages(
+    link: Connection, leg: Instrument, mark: bool, timeframe: str, step: int, start: int, stop: int
+) -> Iterator[Page]:
+    """Rows of open time, open, high, low, close, volume and taker buys, for one coin."""
+    venue = link.venue
+    size = venue.mark_page if mark else venue.candle_page
+
+    def ask(exchange: Any, since: int, until: int) -> Floats:
+        method = exchange.fetch_mark_ohlcv if mark else exchange.fetch_ohlcv
+        parsed = method(leg.symbol, timeframe, since, size, {"until": until - 1})
+        wire = _wire_rows(link)
+        rows = np.full((len(parsed), 7), np.nan)
+        rows[:, :6] = np.array(parsed, dtype=np.float64).reshape(-1, 6)
+        if not np.isfinite(rows[:, :5]).all():
+            raise Fault("sent candles with no prices")
+        # ccxt discards these two columns.
+        if (column := venue.taker_buy_column) is not None:
+            bought = {int(row[0]): float(row[column]) for row in wire}
+            rows[:, 6] = [bought[row[0]] for row in parsed]
+        if (column := venue.finished_column) is not None:
+            rows = rows[~np.isin(rows[:, 0], [int(row[0]) for row in wire if row[column] == "0"])]
+        if venue.rows_per_weight:
+            link.spend(len(wire) / venue.rows_per_weight[0])
+        rows[:, 1:5] /= leg.multiple
+        rows[:, 5:] *= leg.multiple
+        return rows[(rows[:, 0] % step == 0) & (rows[:, 4] > 0)]
+
+    window = size * step if size else max(stop - start, 1)
+    for since in range(start, stop, window):
+        until = min(since + window, stop)
+        yield from _sweep(link, ask, since, until, step, "either")
+
+
+def funding_pages(link: Connection, perp: Instrument, start: int, stop: int) -> Iterator[Page]:
+    """Rows of the venue's own stamp and the settled rate."""
+    venue = link.venue
+
+    def ask(exchange: Any, since: int, until: int) -> Floats:
+        # The stamps that snap to these hours. Venues that page backwards are given no start:
+        # what they do with one is not documented.
+        earliest = None if venue.funding_end == "newest" else since - MINUTE
+        parsed = exchange.fetch_funding_rate_history(
+            perp.symbol, earliest, venue.funding_page, {"until": until - MINUTE - 1}
+        )
+        wire = _wire_rows(link)
+        if not all(isinstance(row, dict) for row in wire):  # ccxt drops them without a word
+            raise Fault("sent settlements of the wrong shape")
+        if venue.rows_per_weight:
+            link.spend(len(wire) / venue.rows_per_weight[1])
+        field = venue.rate_field
+        rates = [row["info"][field] if field else row["fundingRate"] for row in parsed]
+        stamps = [int(row["timestamp"]) for row in parsed]
+        return np.array([stamps, rates], dtype=np.float64).T
+
+    for page in _sweep(link, ask, start, stop, HOUR, venue.funding_end, funding=True):
+        # A row with no settled rate is missing. Its forecast is no substitute.
+        yield page._replace(rows=page.rows[np.isfinite(page.rows[:, 1])])
+
+
+def _sweep(
+    link: Connection,
+    ask: Callable[[Any, int, int], Floats],
+    start: int,
+    stop: int,
+    step: int,
+    full_end: str,
+    funding: bool = False,
+) -> Iterator[Page]:
+    """Ask for a span, then for what the answer left out at either end, until nothing is left.
+
+    `full_end` is the end, if known, that the venue never cuts from a page that overflows.
+    """
+    todo = [(start, stop)]
+    while todo:
+        start, stop = todo.pop()
+        if start >= stop:
+            continue
+        # An empty answer is believed for good, so where rows were due it must come twice.
+        due = not funding or stop - start > LONGEST_USUAL_FUNDING
+        for _ in range(1 + due):
+            rows = link.call(lambda exchange: ask(exchange, start, stop))  # noqa: B023
+            rows = rows[np.unique(rows[:, 0], return_index=True)[1]]
+            slots = snap(rows[:, 0].astype(np.int64)) if funding else rows[:, 0].astype(np.int64)
+            if len(slots) and slots[0] < stop:
+                break
+        inside = (slots >= start) & (slots < stop)
+        first, last = start, stop
+        if inside.any():
+            if full_end != "oldest":
+                first = max(int(slots[0]), start)
+            if full_end != "newest":
+                last = min(int(slots[-1]) + step, stop)
+        yield Page(first, last, rows[inside])
+        todo += [(last, stop), (start, first)]
+
+
+def _wire_rows(link: Connection) -> list[Any]:
+    """The latest page as it was sent. ccxt takes a page with no list of rows for an empty one."""
+    if link.venue.rows_at is None:
+        return []
+    rows = link.body
+    for key in link.venue.rows_at:
+        rows = rows[key]
+    if not isinstance(rows, list):
+        raise Fault("sent a page with no rows in it")
+    return rows

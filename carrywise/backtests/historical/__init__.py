@@ -1,0 +1,1 @@
+"""Strategies on history: the backtest, its checks, and the latest decision."""

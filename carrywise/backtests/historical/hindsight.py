@@ -1,0 +1,59 @@
+"""The best in-or-out timing, knowing all future funding. A yardstick, never a strategy."""
+
+import numpy as np
+
+from carrywise.backtests.engine.ledger import trade_plan
+from carrywise.data.market import Market
+from carrywise.jit import compiled
+from carrywise.strategy.policies.base import Band, Strategy, make_plan
+from carrywise.strategy.policies.baselines import HOLD_LOW, Hold
+from carrywise.strategy.policies.context import Context
+from carrywise.units import Flags, Floats
+
+
+class Hindsight(Strategy):
+    """Switch between flat and `hold` so as to earn the most carry after trading costs."""
+
+    name = "hindsight"
+
+    def band(self, market: Market, context: Context) -> Band:
+        account, traded = context.account, market[context.first :]
+        switch = np.empty(len(market))
+        for refit in context.refits:
+            costs = context.costs(refit)
+            impact = (costs.lambda_ / market.dt + costs.mu / 2) * context.notional * HOLD_LOW
+            switch[refit.rows] = costs.fee + impact
+        rate = account.staking_at(traded.time) - account.hurdle - _upkeep(context)
+        inside = _best_timing(
+            traded.funding + rate * market.dt, switch[context.first :], traded.stale, account.delay
+        )
+        # Decide early enough for each fill to land where it is wanted.
+        inside = np.concatenate([inside[account.delay :], np.zeros(account.delay)])[: len(traded)]
+        return Band(HOLD_LOW * inside, inside)
+
+
+def _upkeep(context: Context) -> float:
+    """What `hold` pays a year to stay in its band, for each unit of notional."""
+    ledger = trade_plan(make_plan(Hold(), context), context)
+    held = (ledger["position"] * ledger["spot"]).to_numpy()
+    staying = (held[1:] > 0) & (held[:-1] > 0)
+    paid = -(ledger["pnl_fees"] + ledger["pnl_slippage"]).to_numpy()[1:][staying]
+    return float(np.mean(paid / held[1:][staying])) / context.market.dt if staying.any() else 0.0
+
+
+@compiled
+def _best_timing(carry: Floats, switch: Floats, stale: Flags, delay: int) -> Floats:
+    """Whether to be in after each bar's fill, by dynamic programming over the two states."""
+    rows = len(carry)
+    # How much more the rest of the run is worth when in than when out, after this bar's fill.
+    edge = np.empty(rows)
+    ahead = -switch[-1]
+    for row in range(rows - 2, -1, -1):
+        edge[row] = ahead = carry[row + 1] + ahead
+        if not stale[row]:
+            ahead = min(max(ahead, -switch[row]), switch[row])
+    inside = np.zeros(rows)
+    for row in range(max(delay, 1), rows - 1):
+        worth_moving = not stale[row] and abs(edge[row]) > switch[row]
+        inside[row] = edge[row] > 0 if worth_moving else inside[row - 1]
+    return inside

@@ -1,0 +1,1 @@
+"""Monte Carlo: the paper's experiment, and strategies on many synthetic markets."""

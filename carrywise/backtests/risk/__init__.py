@@ -1,0 +1,1 @@
+"""What size and shocks do to a strategy: capacity and stress tests."""

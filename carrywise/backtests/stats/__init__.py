@@ -1,0 +1,1 @@
+"""From ledgers to figures: metrics, intervals, overfitting and distributions."""

@@ -1,0 +1,152 @@
+"""What a ledger comes to: return, risk, turnover, margin and P&L by source."""
+
+import math
+from dataclasses import asdict, dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from carrywise.backtests.engine.ledger import SOURCES
+from carrywise.units import DAY, YEAR, Floats, Ints, iso
+
+# A position below this share of the limit counts as out of the market.
+IN_MARKET = 0.01
+# Below this volatility the returns are rounding error, and a Sharpe ratio means nothing.
+RISKLESS = 1e-7
+
+
+class Returns(NamedTuple):
+    """Figures a year, for one run or for an array of runs."""
+
+    excess_return: Any
+    volatility: Any
+    sharpe: Any
+
+
+@dataclass(frozen=True)
+class Performance:
+    """A run's figures. Returns are logarithmic and a year; NaN means undefined, as after ruin."""
+
+    excess_return: float
+    annual_return: float
+    total_return: float
+    volatility: float
+    sharpe: float
+    max_drawdown: float
+    turnover: float  # one leg's notional traded a year, over equity
+    time_in_market: float
+    years: float
+    final_equity: float
+    pnl: dict[str, float]  # in money
+    contribution: dict[str, float]  # as a return a year
+    # The least further rise in the mark that would have liquidated the short, and when.
+    closest_approach: float
+    closest_approach_time: str | None
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def ledger_times(ledger: pd.DataFrame) -> Ints:
+    """A ledger's times in milliseconds."""
+    return ledger["time"].to_numpy(dtype="datetime64[ms]").astype(np.int64)
+
+
+def day_rows(time: Ints) -> Ints:
+    """The first row, the last row of each UTC day, and the last row."""
+    day = (time - 1) // DAY
+    return np.unique(np.concatenate([[0], np.flatnonzero(np.diff(day)), [len(time) - 1]]))
+
+
+def daily_excess(equity: Floats, time: Ints, cash_rate: Any) -> Floats:
+    """Log returns over cash between the `day_rows`, along the last axis of `equity`."""
+    growth = np.diff(np.log(np.where(equity > 0, equity, np.nan)))
+    return growth - np.multiply.outer(cash_rate, np.diff(time) / YEAR)
+
+
+def annualise(daily: Floats, years: float) -> Returns:
+    """Excess return, volatility and Sharpe ratio from daily excess returns on the last axis."""
+    excess = daily.sum(axis=-1) / years
+    if daily.shape[-1] < 2:
+        return Returns(excess, excess * np.nan, excess * np.nan)
+    volatility = daily.std(axis=-1, ddof=1) * math.sqrt(365)
+    sharpe = daily.mean(axis=-1) * 365 / np.where(volatility > RISKLESS, volatility, np.nan)
+    return Returns(excess, volatility, sharpe)
+
+
+def daily_returns(ledger: pd.DataFrame, cash_rate: float) -> Floats:
+    """A ledger's daily log returns over cash."""
+    time = ledger_times(ledger)
+    rows = day_rows(time)
+    return daily_excess(ledger["equity"].to_numpy()[rows], time[rows], cash_rate)
+
+
+def drawdown(equity: Floats) -> Floats:
+    """The fall from the highest equity so far, as a positive fraction."""
+    return 1 - equity / np.maximum.accumulate(equity)
+
+
+def measure(ledger: pd.DataFrame, cash_rate: float) -> Performance:
+    """The figures for a ledger of two rows or more. Its first row only sets the starting point."""
+    time, equity = ledger_times(ledger), ledger["equity"].to_numpy()
+    years = float(time[-1] - time[0]) / YEAR
+    returns = annualise(daily_returns(ledger, cash_rate), years)
+    weight = 1 / (np.where(equity[:-1] > 0, equity[:-1], np.nan) * years)
+    flows = {source: ledger[f"pnl_{source}"].to_numpy()[1:] for source in SOURCES}
+    room = headroom(ledger)
+    closest = int(room.argmin())
+    exposed = bool(np.isfinite(room[closest]))
+    return Performance(
+        excess_return=float(returns.excess_return),
+        annual_return=float(returns.excess_return) + cash_rate,
+        total_return=float(equity[-1] / equity[0] - 1),
+        volatility=float(returns.volatility),
+        sharpe=float(returns.sharpe),
+        max_drawdown=float(drawdown(equity).max()),
+        turnover=float((ledger["traded"].to_numpy()[1:] * weight).sum()),
+        time_in_market=float((ledger["exposure"].to_numpy()[:-1] > IN_MARKET).mean()),
+        years=years,
+        final_equity=float(equity[-1]),
+        pnl={source: float(flow.sum()) for source, flow in flows.items()},
+        contribution={source: float((flow * weight).sum()) for source, flow in flows.items()},
+        closest_approach=max(float(room[closest]), 0.0) if exposed else math.nan,
+        closest_approach_time=iso(time[closest]) if exposed else None,
+    )
+
+
+def headroom(ledger: pd.DataFrame) -> Floats:
+    """How much higher the mark could have gone in each bar without liquidation. Flat is inf."""
+    price, short = ledger["liquidation_price"].to_numpy(), ledger["short"].to_numpy()
+    room = price[:-1] / ledger["mark_high"].to_numpy()[1:] - 1
+    return np.concatenate([[np.inf], np.where(short[:-1] > 0, room, np.inf)])
+
+
+def split(ledger: pd.DataFrame, unit: str = "Y") -> dict[str, pd.DataFrame]:
+    """The ledger by calendar year (Y) or month (M), each part starting on the row before it."""
+    periods = (ledger_times(ledger)[1:] - 1).astype("datetime64[ms]").astype(f"datetime64[{unit}]")
+    labels, starts = np.unique(periods, return_index=True)
+    bounds = pairwise([*starts, len(periods)])
+    return {str(k): ledger.iloc[a : b + 1] for k, (a, b) in zip(labels, bounds, strict=True)}
+
+
+def liquidations(ledger: pd.DataFrame) -> list[dict[str, Any]]:
+    """A record of each liquidation, with its loss up to the sale of the spot leg."""
+    events, time = [], ledger_times(ledger)
+    flat = np.flatnonzero(ledger["position"].to_numpy() == 0)
+    for row in np.flatnonzero(ledger["liquidated"].to_numpy()):
+        later = flat[np.searchsorted(flat, row) :]
+        sold = later[0] if len(later) else len(ledger) - 1
+        before = ledger.iloc[row - 1]
+        events.append(
+            {
+                "time": iso(time[row]),
+                "short": before["short"],
+                "liquidation_price": before["liquidation_price"],
+                "mark_high": ledger["mark_high"].iloc[row],
+                "spot_sold": iso(time[sold]) if len(later) else None,
+                "loss": before["equity"] - ledger["equity"].iloc[sold],
+            }
+        )
+    return events

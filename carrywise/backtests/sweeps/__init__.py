@@ -1,0 +1,1 @@
+"""Backtests over a grid of settings."""

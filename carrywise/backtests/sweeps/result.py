@@ -1,0 +1,185 @@
+"""What a sweep comes to: a table of runs, the best on each market, and whether that is luck."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from carrywise.backtests.stats.overfitting import FEWEST_DAYS, Overfitting
+from carrywise.backtests.sweeps.batch import FIGURES
+from carrywise.backtests.sweeps.grid import describe, show_value
+from carrywise.data.market import Market
+from carrywise.strategy.account import Account
+from carrywise.strategy.policies.base import Strategy, settings_of
+from carrywise.tables import Result, Summary, Table, number, percent, write_csv
+
+SHOWN = 10  # runs printed for each market
+
+
+@dataclass(frozen=True)
+class Best:
+    """The run with the highest Sharpe ratio on one market. `run` is None if none has a ratio."""
+
+    market: str
+    run: int | None
+    hold: Mapping[str, float]  # the figures of `hold` with that run's account
+    overfitting: Overfitting
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep(Result):
+    """`table` has a row for each run: `run`, `market`, the swept settings, and the figures."""
+
+    markets: tuple[Market, ...]  # the traded bars
+    strategy: Strategy  # it and the account hold the settings that were not swept
+    account: Account
+    grid: Mapping[str, Sequence[Any]]
+    table: pd.DataFrame
+    best: tuple[Best, ...]
+    planned: int
+    assumptions: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def finished(self) -> bool:
+        """False if Ctrl-C stopped it early."""
+        return len(self.table) == self.planned
+
+    @staticmethod
+    def column(key: str) -> str:
+        """The table's column for a setting: its key, unless a figure has that name."""
+        return f"setting_{key}" if key in ("run", "market", *FIGURES) else key
+
+    def parameters(self, run: int) -> dict[str, Any]:
+        """The swept settings of a run."""
+        found = {}
+        for key, values in reversed(list(self.grid.items())):
+            run, index = divmod(run, len(values))
+            found[key] = values[index]
+        return {key: found[key] for key in self.grid}
+
+    def summary(self) -> Summary:
+        where = "; ".join(market.describe() for market in self.markets)
+        verdict, tables = [], []
+        for best in self.best:
+            runs = self.table[self.table["market"] == best.market]
+            prefix = f"{best.market}: " * (len(self.markets) > 1)
+            verdict += [prefix + line for line in self._verdict(best, runs)]
+            tables.append(self._leaders(best, runs))
+        return Summary(
+            f"Sweep of {self.strategy.name} over {', '.join(self.grid)}, on {where}",
+            verdict,
+            tables,
+            self._assumptions(),
+            self._warnings(),
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        rows = self.table[["run", "market", *FIGURES]].to_dict("records")
+        return {
+            "markets": [market.to_dict() for market in self.markets],
+            "strategy": self.strategy.name,
+            "settings": settings_of(self.strategy),
+            "account": self.account.to_dict(),
+            "grid": dict(self.grid),
+            "planned": self.planned,
+            "finished": self.finished,
+            "best": [
+                {
+                    "market": best.market,
+                    "run": best.run,
+                    "parameters": None if best.run is None else self.parameters(best.run),
+                    **asdict(best.overfitting),
+                    "meaning": best.overfitting.sentences(),
+                    "hold": dict(best.hold),
+                }
+                for best in self.best
+            ],
+            "runs": [{"parameters": self.parameters(row["run"]), **row} for row in rows],
+            "assumptions": self._assumptions(),
+            "warnings": self._warnings(),
+        }
+
+    def write(self, folder: str | Path) -> Path:
+        """Write `result.json`, and the table as `sweep.csv`."""
+        write_csv(self.table, Path(folder, "sweep.csv"))
+        return super().write(folder)
+
+    def _leaders(self, best: Best, runs: pd.DataFrame) -> Table:
+        def cells(figures: Mapping[str, float]) -> list[str]:
+            return [
+                percent(figures["excess_return"]),
+                number(figures["sharpe"]),
+                percent(figures["max_drawdown"]),
+                number(figures["turnover"], ".1f"),
+                percent(figures["time_in_market"], 0),
+            ]
+
+        leaders = runs.sort_values("sharpe", ascending=False, kind="stable").head(SHOWN)
+        rows = [
+            [str(row["run"]), *map(show_value, self.parameters(row["run"]).values()), *cells(row)]
+            for row in leaders.to_dict("records")
+        ]
+        return Table(
+            f"{best.market}: {len(rows):,} of {len(runs):,} runs, by Sharpe ratio",
+            ["Run", *self.grid, "Over cash", "Sharpe", "Drawdown", "Turnover", "In market"],
+            [*rows, ["hold", *[""] * len(self.grid), *cells(best.hold)]],
+            "Returns are a year, over cash. hold trades with the best run's account.",
+        )
+
+    def _verdict(self, best: Best, runs: pd.DataFrame) -> list[str]:
+        lines, excess = [], runs.set_index("run")["excess_return"]
+        if best.run is not None:
+            # A ruined run has no log return. Left as NaN, it would raise the median.
+            median = excess.fillna(-math.inf).median()
+            middle = f"earned {percent(median)}" if math.isfinite(median) else "lost everything"
+            lines.append(
+                f"The highest Sharpe ratio is at {describe(self.parameters(best.run))}, which "
+                f"earned {percent(excess[best.run])} a year over cash. The median run {middle}, "
+                f"and hold earned {percent(best.hold['excess_return'])}."
+            )
+            if excess.max() > excess[best.run]:
+                richest = describe(self.parameters(excess.idxmax()))
+                lines.append(f"The highest return is {percent(excess.max())}, at {richest}.")
+        counts = {
+            "never traded, and the tests of overfitting leave them out": runs["turnover"] == 0,
+            "had the short liquidated": runs["liquidations"] > 0,
+            "lost everything": runs["max_drawdown"] >= 1,
+        }
+        lines += [
+            f"{found.sum():,} of {len(runs):,} runs {what}."
+            for what, found in counts.items()
+            if found.any() and best.overfitting.trials
+        ]
+        return lines + best.overfitting.sentences()
+
+    def _assumptions(self) -> list[str]:
+        several = " Each market is tested alone." * (len(self.markets) > 1)
+        return [
+            "The tests of overfitting count only this sweep's runs, and not whatever else was "
+            f"tried on the same data.{several} They compare with cash, not with hold.",
+            *["What follows is for the best run's account."] * self._sweeps_account(),
+            *self.assumptions,
+        ]
+
+    def _sweeps_account(self) -> bool:
+        own = type(self.strategy).model_fields
+        names = (key.removeprefix(f"{self.strategy.name}.") for key in self.grid)
+        return any(name.replace("-", "_") not in own for name in names)
+
+    def _warnings(self) -> list[str]:
+        found = list(self.warnings)
+        if any(FEWEST_DAYS <= best.overfitting.days < 365 for best in self.best):
+            found.append(
+                "Less than a year is traded, which may be a single funding regime, so the tests "
+                "of overfitting may pass what will not last. Give more history."
+            )
+        if not self.finished:
+            found.append(
+                f"Stopped early: the result holds the {len(self.table):,} of {self.planned:,} "
+                "runs that had finished."
+            )
+        return found

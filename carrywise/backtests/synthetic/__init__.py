@@ -1,0 +1,1 @@
+"""Seeded synthetic markets: processes, and the block bootstrap."""

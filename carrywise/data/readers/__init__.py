@@ -1,0 +1,1 @@
+"""Everything about users' files: from bytes to candles, settlements and series."""

@@ -1,0 +1,250 @@
+"""Candles from sheets, and several downloads of one series joined into one."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import UTC
+
+import numpy as np
+
+from carrywise.data.candles import Candles, runs, typical, usual_step
+from carrywise.data.market import Finding
+from carrywise.data.readers.hints import MARKET_ROLES, Hints
+from carrywise.data.readers.names import meaning, words
+from carrywise.data.readers.sheet import Sheet, as_floats, is_number
+from carrywise.data.readers.stamps import Stamps, read_stamps
+from carrywise.errors import InputError
+from carrywise.units import DAY, MINUTE, SECOND, Floats, Ints, show_duration, show_time
+
+_MOST_A_DAY = 1e12  # in money, well above what any coin trades
+
+
+def price_column(sheet: Sheet, role: str, hints: Hints) -> int:
+    """The column of closing prices: by its name, or as the only one beside the time."""
+    column = sheet.find(role, "close", hints)
+    if column is None and (column := sheet.lone()) is None:
+        raise sheet.lacks(role, "close")
+    return column
+
+
+def read_candles(sheet: Sheet, role: str, hints: Hints, found: list[Finding]) -> Candles:
+    """A sheet's bars, stamped by their open, in the sheet's order."""
+    column = price_column(sheet, role, hints)
+    stamps = read_stamps(sheet, role, hints)
+    # Beside another series' close, a plain `volume` or `high` is not this one's.
+    series = {m.role for m in map(meaning, sheet.header) if m and m.field == "close"}
+    own = role in series and bool(series - {role, "mark"})
+
+    def amounts(job: str) -> Floats | None:
+        at = column if job == "close" else sheet.find(role, job, hints, own=own)
+        if at is None:
+            return None
+        values = sheet.numbers(at, hints, stamps.rows)
+        if (values < 0).any():
+            row = np.arange(len(sheet.table))[stamps.rows][np.argmax(values < 0)]
+            problem = f"is negative, so it is no {role} {job}. Check the cell and the file's role."
+            raise sheet.refuse(at, row, problem)
+        # A day of no volume is a halt. Only the whole leg can show that there is never any.
+        return values if (values >= 0 if job == "volume" else values > 0).any() else None
+
+    close, high = amounts("close"), amounts("high")
+    if close is None:
+        raise InputError(
+            f"{sheet.name} has no prices in {sheet.header[column]!r}. Check that it holds the "
+            f"{role} candles, or name the column with --column {role}.close=NAME."
+        )
+    _check_order(sheet, role, column, close, stamps, hints)
+    volume = taker_buy = None
+    if role in ("spot", "perp"):
+        volume, taker_buy = amounts("volume"), amounts("taker_buy")
+        _check_volume(sheet, role, close, volume)
+        money, step = amounts("quote_volume"), usual_step(stamps.time[:1000])
+        if money is None and volume is not None:
+            money = volume if _is_money(sheet, role, volume, close, step, found) else None
+        if money is not None and (money is volume or not _is_coins(volume, money, close)):
+            message = f"The {role} volume in coins was worked out from its volume in money."
+            found.append(Finding("read", message, warns=False))
+            volume, taker_buy = money / np.where(close > 0, close, np.nan), None
+    if high is not None and np.mean(high < close * (1 - 1e-6)) > 0.2:
+        high = None  # not a high: some venues put the low in that place
+    found += [*skipped_rows(sheet, stamps, column), *zone_note(stamps, role, hints)]
+    time = bar_opens(sheet, stamps, role, hints, found)
+    candles = Candles(time, close, high, volume, taker_buy)
+    priced = close > 0
+    if priced.all():
+        return candles
+    message = (
+        f"{sheet.name} has no {role} price in {np.sum(~priced):,} of its rows, first at "
+        f"{show_time(time[~priced][0])}. They count as missing bars."
+    )
+    span = int(time[~priced].min()), int(time[~priced].max()) + usual_step(time)
+    found.append(Finding("gaps", message, *span))
+    return candles.take(priced)
+
+
+def _check_order(
+    sheet: Sheet, role: str, column: int, close: Floats, stamps: Stamps, hints: Hints
+) -> None:
+    """Rows with no header are taken in ccxt's order, but some venues put the low fifth."""
+    if list(sheet.header[3:5]) != ["low", "close"] or column != 4 or len(close) < 8:
+        return
+    if is_number(sheet.table[3]):
+        low = as_floats(sheet.table[3].slice(0, 1000))
+    else:
+        low = replace(sheet, table=sheet.table.slice(0, 1000)).parse_numbers(3, hints)[0]
+    rows = stamps.rows if isinstance(stamps.rows, slice) else stamps.rows[stamps.rows < 1000]
+    above = low[rows] - close[: len(low[rows])]
+    if not (above < 0).any() and np.mean(above > 0) > 0.5:
+        raise InputError(
+            f"The columns of {sheet.name} are not in the order time, open, high, low, close: the "
+            f"fifth is always below the fourth. Number the close with --column {role}.close=N."
+        )
+
+
+def _check_volume(sheet: Sheet, role: str, close: Floats, volume: Floats | None) -> None:
+    if volume is None or len(close) < 8:
+        return
+    close, volume = close[:1000], volume[:1000]
+    if np.ptp(volume) > 0 and np.mean(np.abs(volume - close) < 0.03 * close) > 0.9:
+        raise InputError(
+            f"The {role} volume in {sheet.name} follows the price, so that column is a price. "
+            f"Name or number the right one with --column {role}.volume=N."
+        )
+
+
+def _is_money(
+    sheet: Sheet, role: str, volume: Floats, close: Floats, step: int, found: list[Finding]
+) -> bool:
+    """Whether a plain `volume` is in money, which taken as coins would hide impact."""
+    if any(words(name) in (["adj", "close"], ["dividends"]) for name in sheet.header):
+        return True  # Yahoo's layout
+    if not typical(volume[:1000] * close[:1000]) * DAY > _MOST_A_DAY * step > 0:
+        return False
+    message = f"The {role} volume is more than any coin trades, so it was taken to be in money."
+    found.append(Finding("volume", message))
+    return True
+
+
+def _is_coins(volume: Floats | None, money: Floats, close: Floats) -> bool:
+    """Whether `volume` is in coins. If it is worth far more than `money`, it counts contracts."""
+    if volume is None:
+        return False
+    return not typical(volume[:1000] * close[:1000]) > 2 * typical(money[:1000])
+
+
+def bar_opens(sheet: Sheet, stamps: Stamps, role: str, hints: Hints, found: list[Finding]) -> Ints:
+    """The open of each bar, from a stamp at its open, at its close, or a moment before that."""
+    time, stated = stamps.time, hints.stamp_of(role)
+    just_before = (time[:1000] % MINUTE >= MINUTE - SECOND).mean() > 0.95
+    if just_before:
+        time = (time // SECOND + 1) * SECOND
+    elif (time[:1000] % SECOND).any():
+        time = (time + SECOND // 2) // SECOND * SECOND
+    if sheet.metadata or stated == "open":
+        return time
+    if stated == "close" or just_before or stamps.at_close:
+        message = f"The {role} bars are stamped at their close."
+        found.append(Finding("read", message, warns=False))
+        return time - usual_step(time)
+    first, last = sorted([int(time[0]), int(time[-1])])
+    if last % DAY == 0 and first % DAY == usual_step(time[:1000]) < DAY and role != "mark":
+        message = (
+            f"The rows of {sheet.name} begin one bar after midnight and end at midnight, as bars "
+            "stamped at their close do. They were read as opens. Pass --stamped close or open."
+        )
+        found.append(Finding("stamps", message))
+    return time
+
+
+def skipped_rows(sheet: Sheet, stamps: Stamps, column: int) -> list[Finding]:
+    """Warnings for rows of data that could not be used."""
+    found = []
+    if sheet.ragged:
+        message = (
+            f"{sheet.name} has too few or too many cells in {len(sheet.ragged):,} of its rows, "
+            f"first in row {sheet.ragged[0]}. They were left out."
+        )
+        found.append(Finding("rows", message))
+    if not isinstance(stamps.rows, slice):
+        undated = np.setdiff1d(np.arange(stamps.rows[-1]), stamps.rows)
+        cells = map(str, sheet.table[column].take(undated).to_pylist())
+        lost = [row for row, cell in zip(undated, cells, strict=True) if cell[-1:].isdigit()]
+        if lost:
+            message = (
+                f"{sheet.name} has a value but no time in {len(lost):,} of its rows, first in "
+                f"row {sheet.first_row + lost[0]}. They were left out."
+            )
+            found.append(Finding("rows", message))
+    return found
+
+
+def zone_note(stamps: Stamps, role: str, hints: Hints) -> list[Finding]:
+    """The zone that was taken for stamps that name none."""
+    if stamps.local is None:
+        return []
+    message = f"Stamps with no zone were read as {hints.zone_of(role) or 'UTC'} for the {role}."
+    local = [zone for zone in hints.timezone.values() if zone is not UTC]
+    if local and hints.zone_of(role) is None and role in MARKET_ROLES:
+        message += f" Another file is in {local[0]}: confirm with --timezone {role}=ZONE."
+        return [Finding("stamps", message)]
+    return [Finding("read", message, warns=False)]
+
+
+def join_candles(parts: Sequence[tuple[str, Candles]], role: str, found: list[Finding]) -> Candles:
+    """One leg from named parts in any order, which may overlap."""
+    lengths = {part.interval: name for name, part in parts if len(part.time) > 10}
+    if len(lengths) > 1:
+        files = " and ".join(f"{show_duration(k)} in {name}" for k, name in lengths.items())
+        raise InputError(
+            f"The {role} files have bars of different lengths: {files}. Give those of one "
+            f"interval with --{role}."
+        )
+    leg = parts[0][1] if len(parts) == 1 else _concatenate([part for _, part in parts])
+    if leg.volume is not None and not (leg.volume > 0).any():
+        leg = replace(leg, volume=None)
+        message = f"The {role} volume is zero throughout, and was taken as unknown."
+        found.append(Finding("read", message, warns=False))
+    if (leg.time[1:] > leg.time[:-1]).all():
+        return leg
+    # Of two downloads of one bar, the one with more volume is the finished one.
+    volume = np.zeros(len(leg.time)) if leg.volume is None else np.nan_to_num(leg.volume)
+    leg = leg.take(np.lexsort((volume, leg.time)))
+    first, last = runs(leg.time)
+    highest, lowest = np.maximum.reduceat(leg.close, first), np.minimum.reduceat(leg.close, first)
+    differ = leg.time[first[highest > lowest * (1 + 1e-5)]]
+    if len(differ):
+        problem = (
+            f"The {role} has rows with one time and different prices, at {len(differ):,} of its "
+            f"times from {show_time(differ[0])}"
+        )
+        # Each download can end in one unfinished bar.
+        if len(differ) > max(len(parts), 0.1 * np.sum(last > first), 2):
+            raise InputError(
+                f"{problem}, in {list_names([name for name, _ in parts])}. Give the candles of "
+                "one instrument, with the time of day in their stamps, or one market's folder."
+            )
+        message = f"{problem}. The row with more volume was kept, or else the later one."
+        found.append(Finding("repeats", message, int(differ[0]), int(differ[-1]) + leg.interval))
+    return leg.take(last)
+
+
+def list_names(names: Sequence[str]) -> str:
+    """Some files, for a message."""
+    names = list(dict.fromkeys(names))
+    return ", ".join(names) if len(names) <= 3 else f"{names[0]} and {len(names) - 1:,} more files"
+
+
+def _concatenate(parts: Sequence[Candles]) -> Candles:
+    def joined(name: str) -> Floats | None:
+        columns = [getattr(part, name) for part in parts]
+        if all(column is None for column in columns):
+            return None
+        unknown = (np.full(len(part.time), np.nan) for part in parts)
+        return np.concatenate(
+            [b if a is None else a for a, b in zip(columns, unknown, strict=True)]
+        )
+
+    return Candles(
+        np.concatenate([part.time for part in parts]),
+        np.concatenate([part.close for part in parts]),
+        *map(joined, ("high", "volume", "taker_buy")),
+    )

@@ -1,0 +1,249 @@
+"""Open whatever holds tables: files of any format, archives, folders, DataFrames and rows."""
+
+# pathlib raises on odd names, and cannot match an absolute pattern.
+# ruff: noqa: PTH111, PTH112, PTH113, PTH207
+
+import glob
+import gzip
+import io
+import os
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from carrywise.data import store
+from carrywise.data.align import MAX_BARS
+from carrywise.data.readers import layout
+from carrywise.data.readers.hints import Hints
+from carrywise.data.readers.layout import NotData
+from carrywise.data.readers.names import printable
+from carrywise.data.readers.sheet import Sheet
+from carrywise.errors import InputError, suggest
+
+MAX_BYTES = 3 * 10**9  # for a file, unpacked. Ten years of Binance's minutes are 0.9 GB.
+_MAX_FILES = 20_000  # ten years of daily files, for four series
+_SUFFIXES = {".csv", ".tsv", ".txt", ".json", ".jsonl", ".ndjson", ".parquet", ".pq", ".feather"}
+_SUFFIXES |= {".arrow", ".xlsx", ".xlsm", ".xls", ".zip", ".gz"}
+_GZIP, _ZIP, _ARROW = b"\x1f\x8b", b"PK", (b"PAR1", b"ARROW1", b"FEA1")
+_OTHER_ARCHIVES = (b"7z\xbc\xaf", b"Rar!", b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, pa.ArrowException, RuntimeError)
+
+
+def sheets(source: Any, label: str, hints: Hints) -> Iterator[Sheet]:
+    """Each table in a source. `label` names those that are not files."""
+    if is_path(source):
+        for path in paths(source):
+            yield from _open(path, hints)
+    elif isinstance(source, list | tuple) and source and not _is_row(source[0]):
+        for part in source:
+            yield from sheets(part, label, hints)
+    elif isinstance(source, pa.Table):
+        yield Sheet(label, source.column_names, source)
+    elif hasattr(source, "reset_index"):
+        yield _from_pandas(source, label)
+    else:
+        rows = source.tolist() if isinstance(source, np.ndarray) else source
+        yield layout.from_object(label, rows)
+
+
+def is_path(source: Any) -> bool:
+    """Whether a source is the name of a file or a folder."""
+    return isinstance(source, str | os.PathLike)
+
+
+def is_folder(source: Any) -> bool:
+    """Whether a source is the name of a folder."""
+    return is_path(source) and os.path.isdir(os.path.expanduser(source))
+
+
+def paths(source: str | os.PathLike[str], *, deep: bool = True) -> list[Path]:
+    """A file, the files that a pattern matches, or the data files in a folder."""
+    path = Path(os.path.expanduser(source))
+    if os.path.isfile(path):
+        return [path]
+    if is_folder(path):
+        found = []
+        for folder, inner, names in os.walk(path):
+            inner[:] = [name for name in inner if deep and not _is_hidden(name)]
+            found += [Path(folder, name) for name in names if _is_data(name)]
+            if len(found) > _MAX_FILES:
+                raise InputError(f"{path} holds over {_MAX_FILES:,} files. Name a smaller folder.")
+        if deep and not found:
+            raise NotData(str(path), "the folder has no data files")
+        return sorted(found)
+    if matches := sorted(glob.glob(str(path))):
+        if matches == [str(path)]:
+            raise NotData(str(path), "it is not an ordinary file")
+        return [file for match in matches for file in paths(match)]
+    near = suggest(path.name, (each.name for each in path.parent.glob("*")))
+    raise InputError(
+        f"{path} does not exist. {near if near.startswith('Did') else 'Check the path.'}"
+    )
+
+
+def _is_hidden(name: str) -> bool:
+    return name.startswith((".", "~$", "__MACOSX"))
+
+
+def _is_data(name: str) -> bool:
+    path = PurePosixPath(name)
+    return path.suffix.lower() in _SUFFIXES and not any(map(_is_hidden, path.parts))
+
+
+def _is_row(item: Any) -> bool:
+    if isinstance(item, list | tuple):
+        return bool(item) and not isinstance(item[0], list | tuple | Mapping)
+    return isinstance(item, Mapping)
+
+
+def _from_pandas(frame: Any, label: str) -> Sheet:
+    if frame.ndim == 1:
+        frame = frame.to_frame("value" if frame.name is None else frame.name)
+    if not frame.columns.is_unique:
+        raise InputError(f"{label} has several columns of one name. Rename them.")
+    columns = dict(frame.items())
+    for level, name in enumerate(frame.index.names):
+        index = frame.index.get_level_values(level)
+        if name is not None or (len(index) and layout.is_stamp(str(index[0]))):
+            columns.setdefault(name or "time", index)
+    return layout.from_columns(label, columns)
+
+
+def _limit(name: str, size: int = 0, rows: int = 0) -> None:
+    if size > MAX_BYTES or rows > MAX_BARS:
+        raise InputError(
+            f"{name} is too large: the limit is {MAX_BYTES / 1e9:g} GB unpacked and {MAX_BARS:,} "
+            "rows for one file. Give longer bars or a shorter span."
+        )
+
+
+def _open(path: Path, hints: Hints) -> Iterator[Sheet]:
+    name = printable(path)
+    try:
+        _limit(name, path.stat().st_size)
+        with path.open("rb"):  # for the system's own word on why it cannot be read
+            file = pa.memory_map(str(path))
+    except OSError as error:
+        raise InputError(f"Cannot read {name}: {error.strerror}. Check the path.") from None
+    with file:
+        yield from _unpack(name, file.read_buffer(), hints, depth=0)
+
+
+def _unpack(name: str, data: Any, hints: Hints, depth: int) -> Iterator[Sheet]:
+    """The tables in a buffer, whose first bytes tell its format whatever it is called."""
+    magic = bytes(data[:8])
+    if depth > 2:
+        raise NotData(name, "it is an archive within archives")
+    try:
+        if magic.startswith(_GZIP):
+            yield from _unpack(name, _gunzip(name, data), hints, depth + 1)
+        elif magic.startswith(_ZIP):
+            yield from _unzip(name, data, hints, depth + 1)
+        elif magic.startswith(_ARROW):
+            yield _from_arrow(name, data, magic)
+        elif magic.startswith(_OTHER_ARCHIVES) or bytes(data[:262])[257:] == b"ustar":
+            raise NotData(name, "it is an archive other than zip or gzip, so unpack it first")
+        elif magic.startswith(b"\xd0\xcf\x11\xe0"):
+            raise NotData(name, "it is an old or encrypted Office file")
+        else:
+            _preview(name, bytes(data[: layout.HEAD]), len(data))
+            yield layout.from_text(name, data, hints)
+    except _DAMAGE as error:
+        raise layout.damaged(name, error) from None
+
+
+def _preview(name: str, start: bytes, size: int) -> None:
+    """Refuse a large text by its first bytes, if it is not data or has too many rows."""
+    if size > 1 << 23 and not start.startswith((_GZIP, _ZIP, *_ARROW)):
+        layout.check_start(name, start)
+        if not start.lstrip().startswith((b"[", b"{")):  # JSON may spread a row over many lines
+            _limit(name, rows=round(0.8 * start.count(b"\n") * size / len(start)))
+
+
+def _gunzip(name: str, data: Any) -> Any:
+    with gzip.open(pa.BufferReader(data)) as stream:
+        start = stream.read(layout.HEAD)
+        stated = int.from_bytes(bytes(data[-4:]), "little")
+        if stated <= 1032 * len(data):  # deflate packs no tighter, so more means a cut-off file
+            _limit(name, stated)
+        # The stated size wraps at 4 GB, so count first, holding nothing.
+        size = len(start)
+        while block := stream.read(1 << 24):
+            size += len(block)
+            _limit(name, size)
+            _preview(name, start, size)
+        stream.seek(0)
+        return pa.py_buffer(stream.read(size))
+
+
+def _unzip(name: str, data: Any, hints: Hints, depth: int) -> Iterator[Sheet]:
+    with zipfile.ZipFile(pa.BufferReader(data)) as archive:
+        # zipfile never unpacks more than the sizes that the archive states.
+        _limit(name, sum(member.file_size for member in archive.infolist()))
+        if "xl/workbook.xml" in archive.namelist():
+            yield from _all_but_clutter(name, _workbook(name, data))
+            return
+
+        def member(inner: str) -> Iterator[Sheet]:
+            label = f"{name}/{printable(inner)}"
+            with archive.open(inner) as stream:
+                _preview(label, stream.read(layout.HEAD), archive.getinfo(inner).file_size)
+            yield from _unpack(label, pa.py_buffer(archive.read(inner)), hints, depth)
+
+        yield from _all_but_clutter(name, map(member, sorted(filter(_is_data, archive.namelist()))))
+
+
+def _all_but_clutter(name: str, parts: Iterator[Iterator[Sheet]]) -> Iterator[Sheet]:
+    """The tables among the parts of an archive or a workbook, which may also hold notes."""
+    found = False
+    for part in parts:
+        try:
+            yield from part
+            found = True
+        except NotData:
+            continue
+    if not found:
+        raise NotData(name, "nothing in it is a table of dated rows")
+
+
+def _workbook(name: str, data: Any) -> Iterator[Iterator[Sheet]]:
+    from openpyxl import load_workbook
+
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about styles that we never read
+            book = load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            pages = {}
+            for page in book.worksheets:
+                page.reset_dimensions()
+                pages[page.title] = list(page.iter_rows(values_only=True))
+    except Exception as error:  # openpyxl passes on whatever its XML parser raises
+        raise RuntimeError(error) from None
+    for title, rows in pages.items():
+        label = f"{name}/{printable(title)}" if len(pages) > 1 else name
+        width = max(map(len, rows[:200]), default=0)
+        padded = [(*row, *[None] * (width - len(row))) for row in rows]
+        yield map(layout.from_rows, [label], [padded])
+
+
+def _from_arrow(name: str, data: Any, magic: bytes) -> Sheet:
+    from pyarrow import feather, parquet
+
+    if magic.startswith(b"PAR1"):
+        file = parquet.ParquetFile(pa.BufferReader(data))
+        groups = map(file.metadata.row_group, range(file.num_row_groups))
+        _limit(name, sum(group.total_byte_size for group in groups), file.metadata.num_rows)
+        metadata = store.read_metadata(Path(name)) or {}
+        table = file.read()
+        return Sheet(name, table.column_names, table, metadata=metadata)
+    if magic.startswith(b"ARROW1"):
+        from pyarrow.dataset import IpcFileFormat
+
+        _limit(name, rows=IpcFileFormat().make_fragment(data).count_rows())
+    table = feather.read_table(pa.BufferReader(data))
+    return Sheet(name, table.column_names, table)

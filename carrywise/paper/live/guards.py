@@ -1,0 +1,132 @@
+"""Judge a live bar and the books, once, from what is known at the time."""
+
+import math
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from carrywise.adapters.venues.catalogue import Leg
+from carrywise.adapters.venues.client import Book
+from carrywise.data.market import Market
+from carrywise.paper.live.fills import mid
+from carrywise.units import HOUR, MINUTE, SECOND
+
+LEGS: tuple[Leg, Leg] = ("spot", "perp")
+OLDEST_BOOK = MINUTE
+# A bar is doubted if a price halves or doubles in it, or the basis jumps by more than this.
+PRICE_JUMP, BASIS_JUMP = 2.0, 0.02
+# Two legs that agree are believed further, or a squeeze that passes would never liquidate.
+JOINT_JUMP = 5.0
+# What both legs keep trading at for this many bars, and this long, is real after all.
+CONFIRM_BARS, CONFIRM_TIME = 3, HOUR
+WIDEST_BASIS = 0.3  # never believed: SOL reached -24% when FTX failed
+MARK_GAP = 0.1  # between the mark and the prices that traded
+# Between the books and the bar that has just closed.
+BOOK_PRICE_GAP, BOOK_BASIS_GAP = 0.25, 0.005
+
+
+class Candle(NamedTuple):
+    """One series' bar as the venue gave it. NaN is unknown."""
+
+    close: float = math.nan
+    high: float = math.nan
+    volume: float = math.nan
+    taker_buy: float = math.nan
+
+
+class Verdict(NamedTuple):
+    """The prices to book, and why nothing may trade at them."""
+
+    spot: float
+    perp: float
+    mark: float
+    mark_high: float
+    doubted: int  # bars in a row
+    faults: list[str]
+
+
+def judge_bar(
+    past: Market, candles: Mapping[str, Candle], doubted: int, frozen: Collection[Leg] = ()
+) -> Verdict:
+    """Value a leg that is halted, `frozen` or absurd at the last good basis."""
+    last = {"spot": float(past.spot[-1]), "perp": float(past.perp[-1])}
+    ratio = last["perp"] / last["spot"]
+    idle = [leg for leg in LEGS if math.isnan(candles[leg].close) or candles[leg].volume == 0]
+    faults = [f"the {leg} leg is halted, with no trades in the bar" for leg in idle]
+    # Two frozen books say nothing of which close is the old one.
+    left_out = {*idle, *(frozen if len(frozen) == 1 else ())}
+    good = {leg: candles[leg] for leg in LEGS if leg not in left_out}
+
+    move = {leg: abs(math.log(candle.close / last[leg])) for leg, candle in good.items()}
+    suspects = [leg for leg in good if move[leg] >= math.log(PRICE_JUMP)]
+    why = ""
+    if len(good) == 2:
+        new = good["perp"].close / good["spot"].close
+        possible = abs(new - 1) <= WIDEST_BASIS
+        if possible and max(move.values()) < math.log(JOINT_JUMP):
+            suspects = []
+        if not suspects and (abs(new / ratio - 1) > BASIS_JUMP or not possible):
+            suspects = [max(move, key=move.__getitem__)]
+            why = f"moves the basis from {(ratio - 1) * 1e4:+,.0f} to {(new - 1) * 1e4:+,.0f} bp"
+        if possible and doubted >= max(CONFIRM_BARS, CONFIRM_TIME / past.interval):
+            suspects = []
+    for leg in suspects:
+        close, reason = good.pop(leg).close, why or f"follows {last[leg]:.6g}"
+        faults.append(f"the {leg} price of {close:.6g} looks absurd, as it {reason}")
+
+    in_spot = [c.close / (ratio if leg == "perp" else 1) for leg, c in good.items()]
+    spot = in_spot[0] if good else last["spot"]
+    perp = good["perp"].close if "perp" in good else spot * ratio
+
+    # A false mark would liquidate the short, so it needs the support of a price that traded.
+    highs = [candle.high * perp / candle.close for candle in good.values()]
+    highest, mark = float(np.nanmax([perp, *highs])), candles["mark"]
+    if abs(mark.close / perp - 1) > MARK_GAP or mark.high > highest * (1 + MARK_GAP):
+        faults.append(f"the mark of {mark.close:.6g}, with a high of {mark.high:.6g}, is absurd")
+        mark = Candle(perp, highest)
+    close = perp if math.isnan(mark.close) else mark.close
+    doubted = doubted + 1 if suspects else 0
+    return Verdict(spot, perp, close, float(np.fmax(mark.high, close)), doubted, faults)
+
+
+def frozen_books(
+    books: Mapping[Leg, Book], earlier: Mapping[Leg, Book], now: int
+) -> dict[Leg, str]:
+    """The legs whose book is empty or old, and why. `earlier` holds the last bar's books."""
+    same = {
+        leg: np.array_equal(books[leg].bids, old.bids) and np.array_equal(books[leg].asks, old.asks)
+        for leg, old in earlier.items()
+    }
+    found = {}
+    for leg, book in books.items():
+        if not (len(book.bids) and len(book.asks)):
+            found[leg] = f"the {leg} leg is halted, with an empty book"
+        elif book.time is not None and now - book.time > OLDEST_BOOK:
+            found[leg] = f"the {leg} book is stale, {(now - book.time) // SECOND:,} s old"
+        elif book.time is None and same.get(leg) and not all(same.values()):
+            found[leg] = f"the {leg} book is stale, unchanged since the last bar"
+    return found
+
+
+def book_faults(books: Mapping[Leg, Book], bar: Verdict) -> list[str]:
+    """What is wrong with the prices in two books that are neither empty nor old."""
+    faults, closes = [], {"spot": bar.spot, "perp": bar.perp}
+    for leg, book in books.items():
+        bid, ask = book.bids[0, 0], book.asks[0, 0]
+        if bid > ask:
+            faults.append(f"the {leg} book is crossed, bidding {bid:.6g} and asking {ask:.6g}")
+        elif abs(mid(book) / closes[leg] - 1) > BOOK_PRICE_GAP:
+            faults.append(
+                f"the {leg} book's price of {mid(book):.6g} is absurd, after a close of "
+                f"{closes[leg]:.6g}"
+            )
+    if faults:
+        return faults
+    quoted, closed = mid(books["perp"]) / mid(books["spot"]) - 1, bar.perp / bar.spot - 1
+    if abs(quoted - closed) > BOOK_BASIS_GAP:
+        return [
+            f"one book is stale or absurd: they show a basis of {quoted * 1e4:+.0f} bp, and the "
+            f"bar closed at {closed * 1e4:+.0f} bp"
+        ]
+    return []

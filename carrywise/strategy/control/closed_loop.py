@@ -1,0 +1,45 @@
+"""How the basis and the position move together under the stationary policy."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from carrywise.strategy.control.model import Model
+from carrywise.strategy.control.policy import Policy
+from carrywise.units import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class ClosedLoop:
+    """d(D, N) = drift · ((D, N) - mean) dt + (c, 0) dW. Every array is in the order (D, N)."""
+
+    drift: Floats
+    eigenvalues: NDArray[np.complex128]  # the slowest first
+    effective_kappa: float  # κ + μγ_D: the policy's own trades pull on the basis too
+    mean: Floats
+    covariance: Floats
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, with each eigenvalue as its two parts."""
+        eigenvalues = [{"real": z.real, "imag": z.imag} for z in self.eigenvalues.tolist()]
+        return {**asdict(self), "eigenvalues": eigenvalues}
+
+
+def close_loop(model: Model, policy: Policy[float]) -> ClosedLoop:
+    """The loop that the stationary policy closes. The covariance solves MΣ + ΣM' = -diag(c², 0)."""
+    gamma_n, gamma_d = policy.gamma_n, policy.gamma_d
+    kappa = model.kappa + model.mu * gamma_d
+    drift = np.array([[-kappa, -model.mu * gamma_n], [gamma_d, gamma_n]])
+    trace, determinant = gamma_n - kappa, -model.kappa * gamma_n
+    cross = -gamma_n * gamma_d
+    shape = np.array([[determinant + gamma_n * gamma_n, cross], [cross, gamma_d * gamma_d]])
+    return ClosedLoop(
+        drift=drift,
+        eigenvalues=np.sort_complex(np.linalg.eigvals(drift))[::-1],
+        effective_kappa=kappa,
+        # At rest nothing trades, so the account's impact leaves the mean basis where it was.
+        mean=np.array([model.m, policy.aim(model.m)]),
+        covariance=shape * (model.c * model.c / (-2 * trace * determinant)),
+    )

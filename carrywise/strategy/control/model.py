@@ -1,0 +1,154 @@
+"""The parameters of Lorig's problem, and the file that holds them."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import Field, model_validator
+
+from carrywise.errors import InputError
+from carrywise.settings import Settings, read_toml
+
+FORMAT_VERSION = 1
+# Each total, and what may be given in its place.
+_PARTS = {"mu": ("mu_1", "mu_2"), "lambda_": ("lambda_1", "lambda_2"), "phi": ("eta",)}
+MEANINGS = {
+    "kappa": "mean reversion of the basis, a year",
+    "m": "long-run mean of the basis",
+    "c": "volatility of the basis",
+    "r": "carry that does not depend on the basis",
+    "q": "funding a year for a unit of basis",
+    "mu": "impact on the basis",
+    "lambda": "temporary impact",
+    "phi": "penalty on the squared position",
+    "rho": "discount rate of the stationary problem",
+    "T": "horizon of the finite problem, in years",
+    "lambda_T": "cost of a position left at T",
+    "rho_finite": "discount rate of the finite problem",
+}
+
+
+class Model(Settings):
+    """Hold N coins, short N of the perp, and trade both at the rate γ. D is the basis.
+
+        dD = [-κ(D - m) - μγ] dt + c dW        dN = γ dt
+        dX = (r + qD) N dt - N dD - λγ² dt
+
+    Maximise the expectation of ∫ e^(-ρt) (dX - φN² dt): for ever with ρ = `rho`, or to T with
+    ρ = `rho_finite` and a closing cost of λ_T N² / 2.
+
+    `mu_1` and `lambda_1` (spot) with `mu_2` and `lambda_2` (perp) may stand for the totals, and
+    the risk aversion `eta` for φ = c²η / 2. What is left out comes from the paper's example.
+    """
+
+    kappa: float = Field(2.0, gt=0, description="The basis has to revert to its mean.")
+    m: float = 0.04
+    c: float = Field(0.1, ge=0)
+    r: float = 0.04
+    q: float = 4.0
+    mu: float = Field(0.3, ge=0)
+    lambda_: float = Field(0.1, gt=0, alias="lambda")
+    phi: float = Field(0.5, gt=0, description="Without it nothing limits the position.")
+    rho: float = Field(0.05, gt=0, description="An endless, undiscounted income has no value.")
+    T: float = Field(1.0, gt=0, description="It is in years.")
+    lambda_T: float = Field(4.0, ge=0)
+    rho_finite: float = Field(0.0, ge=0)
+    mu_1: float | None = Field(None, ge=0, repr=False)
+    mu_2: float | None = Field(None, ge=0, repr=False)
+    lambda_1: float | None = Field(None, ge=0, repr=False)
+    lambda_2: float | None = Field(None, ge=0, repr=False)
+    eta: float | None = Field(None, gt=0, repr=False)
+
+    @model_validator(mode="after")
+    def _add_up(self) -> Self:
+        for total, parts in _PARTS.items():
+            given = [value for part in parts if (value := getattr(self, part)) is not None]
+            if not given:
+                continue
+            value = self.c * self.c * given[0] / 2 if total == "phi" else sum(given)
+            name, source = total.rstrip("_"), " and ".join(parts)
+            if total in self.model_fields_set and not math.isclose(getattr(self, total), value):
+                raise InputError(
+                    f"{name} is {getattr(self, total):g}, but from {source} it is {value:g}. "
+                    "Give one or the other."
+                )
+            if not math.isfinite(value) or (value == 0 and total != "mu"):
+                raise InputError(f"From {source}, {name} is {value:g}. Give a {name} above 0.")
+            vars(self)[total] = value
+        return self
+
+    def replace(self, **changes: Any) -> Self:
+        """A validated copy. A new total displaces its parts, and a new part its total."""
+        if "lambda" in changes:
+            changes["lambda_"] = changes.pop("lambda")
+        kept = set(self.model_fields_set)
+        for total, parts in _PARTS.items():
+            if total in changes:
+                kept -= set(parts)
+            elif any(part in changes or getattr(self, part) is not None for part in parts):
+                kept.discard(total)
+        return type(self)(**{key: getattr(self, key) for key in kept} | changes)
+
+    def to_dict(self) -> dict[str, float]:
+        """The parameters, under the keys of a model file."""
+        values = self.model_dump(by_alias=True)
+        return {key: values[key] for key in MEANINGS}
+
+    def warnings(self) -> list[str]:
+        """Which values of a partly given model come from the paper's example."""
+        given = {key.rstrip("_") for key in self.model_fields_set if getattr(self, key) is not None}
+        given |= {total.rstrip("_") for total, parts in _PARTS.items() if given & set(parts)}
+        left = [
+            f"{k} = {v:g}" for k, v in self.to_dict().items() if k not in {*given, "rho_finite"}
+        ]
+        if not (given and left):
+            return []
+        return [f"Not given, so taken from the paper's example: {', '.join(left)}."]
+
+    @classmethod
+    def load(cls, path: str | Path | None = None) -> "Model":
+        """A model file, a saved calibration or its folder. With no path, the paper's example."""
+        if path is None:
+            return cls()
+        path = Path(path)
+        if path.suffix.lower() == ".json":
+            from carrywise.strategy.estimation.calibration import Calibration
+
+            return Calibration.load(path).model()
+        path = path / "model.toml" if path.is_dir() else path
+        values = read_toml(path)
+        check_version(values.pop("format_version", FORMAT_VERSION), FORMAT_VERSION, path)
+        if not values:
+            raise InputError(f"{path} sets nothing. Write one parameter a line, as kappa = 2.0.")
+        try:
+            return cls(**values)
+        except InputError as error:
+            raise InputError(f"In {path}: {error}") from None
+
+    def save(self, path: str | Path, notes: Sequence[str] = ()) -> Path:
+        """Write a model file, with `notes` as comments at its head."""
+        lines = ["# " + "".join(ch if ch.isprintable() else " " for ch in note) for note in notes]
+        lines.append(f"format_version = {FORMAT_VERSION}")
+        lines += [f"{f'{k} = {v!r}':<34} # {MEANINGS[k]}" for k, v in self.to_dict().items()]
+        Path(path).write_text("\n".join(lines) + "\n", encoding="utf-8")
+        return Path(path)
+
+
+def check_version(found: Any, known: int, path: Path) -> None:
+    """Refuse a file in a format that this release cannot read."""
+    if found not in range(1, known + 1):
+        raise InputError(
+            f"{path} has format_version {found!r}, and this carrywise reads up to {known}. "
+            + ("Upgrade carrywise." if isinstance(found, int) else "Write it as a whole number.")
+        )
+
+
+def show_half_life(rate: float) -> str:
+    """The time in which decay at a rate a year halves something: 2.5 days."""
+    days = 365 * math.log(2) / rate if rate else math.inf
+    if days in (0, math.inf):
+        return "never" if days else "0"
+    if days >= 730:
+        return f"{days / 365:,.1f} years"
+    return f"{days * 24:.3g} hours" if days < 2 else f"{days:.3g} days"

@@ -1,0 +1,1 @@
+"""From history to parameters, walk-forward: the basis, funding and impact."""

@@ -1,0 +1,142 @@
+"""Point estimates of the basis and funding: quick enough to repeat at every refit."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from carrywise.data.market import Market, yearly_funding
+from carrywise.errors import InputError
+from carrywise.strategy.control.model import Model
+from carrywise.strategy.estimation.reversion import Likelihood
+from carrywise.strategy.policies.context import Refit
+from carrywise.units import DAY, HOUR, YEAR, Floats, Ints, show_duration, show_time
+
+FEWEST = 10  # samples of the basis, and settlements, on which anything is fitted
+ENOUGH = 30
+STEPS = (HOUR, 8 * HOUR, DAY, 7 * DAY)
+HALF_LIFE_DAYS = 7.0
+FULL_CARRY = 0.05
+# A basis that moves by less than this is rounding error.
+_STILL = 1e-12
+_GRAIN = 2.0**-44
+
+
+class Fit(NamedTuple):
+    """dD = -κ(D - m) dt + c dW, and funding a year of `funding_intercept` + qD."""
+
+    kappa: float
+    m: float
+    c: float
+    q: float
+    funding_intercept: float
+
+    def model(
+        self,
+        carry: float,
+        half_life_days: float = HALF_LIFE_DAYS,
+        full_carry: float = FULL_CARRY,
+        *,
+        lambda_: float = 0.0,
+        mu: float = 0.0,
+    ) -> Model:
+        """The problem in a trader's terms, with N as a share of the exposure limit.
+
+        `carry` is staking less the cost of cash. φ makes the aim 1 at an excess carry of
+        `full_carry`. A λ that stands in for fees gives trading its half-life, and the true
+        `lambda_` is added to it. What is left at T costs as much as selling it within an hour.
+        """
+        phi = full_carry / 2
+        lambda_ += phi * (half_life_days * DAY / YEAR / math.log(2)) ** 2
+        return Model(
+            kappa=self.kappa,
+            m=self.m,
+            c=self.c,
+            r=carry + self.funding_intercept,
+            q=self.q,
+            mu=mu,
+            lambda_=lambda_,
+            phi=phi,
+            rho=0.05,
+            T=1.0,
+            lambda_T=mu + 2 * lambda_ * YEAR / HOUR,
+        )
+
+
+def sample_basis(market: Market, step: int, offset: int = 0) -> tuple[Ints, Floats]:
+    """The closes and basis of the good bars that open `offset` bars after a multiple of `step`.
+
+    Going by the clock makes the sample the same whatever the first bar. Going by the open keeps
+    it off the moment of settlement, around which the basis is disturbed.
+    """
+    stride = max(step // market.interval, 1)
+    first = (offset + 1 - int(market.time[0] // market.interval)) % stride if len(market) else 0
+    good = ~market.stale[first::stride]
+    return market.time[first::stride][good], market.basis[first::stride][good]
+
+
+def mean_basis(market: Market, since: Ints, until: Ints) -> Floats:
+    """The mean basis of the good bars in each span (since, until], or NaN if it has none."""
+    last = np.searchsorted(market.time, until) + 1
+    first = np.minimum(np.searchsorted(market.time, since, side="right"), last - 1)
+    good = ~market.stale
+    # Sums of integers are exact, so a span has the same mean whichever bars come before it.
+    total = np.concatenate([[0], np.cumsum(np.rint(market.basis / _GRAIN).astype(np.int64) * good)])
+    count = np.concatenate([[0], np.cumsum(good)])
+    with np.errstate(invalid="ignore"):
+        return (total[last] - total[first]) / (count[last] - count[first]) * _GRAIN
+
+
+def sample_funding(market: Market) -> tuple[Floats, Floats]:
+    """The mean basis over each settlement's own interval, and that settlement as a rate a year."""
+    time, interval = market.settlement_time, market.settlement_interval
+    basis = mean_basis(market, time - interval, time)
+    known = ~np.isnan(basis)
+    return basis[known], yearly_funding(market)[known]
+
+
+def is_still(basis: Floats) -> bool:
+    """Whether a basis never moves."""
+    return bool(np.ptp(basis) < _STILL)
+
+
+def fit_samples(time: Ints, basis: Floats, funding_basis: Floats, funding: Floats) -> Fit:
+    """The estimates. A basis that never moves has c = 0, and explains none of the funding."""
+    if is_still(basis):
+        reversion = (YEAR / float(np.diff(time).min()), float(basis.mean()), 0.0)
+    else:
+        reversion = Likelihood(time, basis).estimate()
+    centred = funding_basis - funding_basis.mean()
+    q = 0.0 if is_still(centred) else float((centred * funding).sum() / (centred**2).sum())
+    return Fit(*reversion, q, float(funding.mean() - q * funding_basis.mean()))
+
+
+def require_history(refit: Refit, bars: int, settlements: int) -> None:
+    """Refuse a fit on too few good bars or settlements."""
+    if min(bars, settlements) < FEWEST:
+        raise InputError(
+            f"There is too little history to fit on before {show_time(refit.time)}: "
+            f"{bars} good bars of {show_duration(refit.history.interval)} and {settlements} "
+            f"settlements, where {FEWEST} of each are the least and a year is best. "
+            "Set a later --start, give more history, or choose a --strategy that fits nothing, "
+            "such as hold."
+        )
+
+
+def fit_at(refit: Refit, step: int = DAY) -> Fit:
+    """The estimates from the history before a refit, made once.
+
+    A history that is too short for `step` is sampled at a shorter one.
+    """
+
+    def fit() -> Fit:
+        history = refit.history
+        for each in (step, *(s for s in reversed(STEPS) if s < step), history.interval):
+            time, basis = sample_basis(history, each)
+            if len(time) >= ENOUGH:
+                break
+        funding_basis, funding = sample_funding(history)
+        require_history(refit, len(time), len(funding))
+        return fit_samples(time, basis, funding_basis, funding)
+
+    return refit.remember(("fit", step), fit)

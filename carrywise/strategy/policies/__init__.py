@@ -1,0 +1,1 @@
+"""Strategies: their one shape, the built-in ones, and the registry."""

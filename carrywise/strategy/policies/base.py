@@ -1,0 +1,118 @@
+"""The one shape of every strategy: for each bar, a band for the position and a pace."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from carrywise.data.market import Market
+from carrywise.errors import CarrywiseError, InputError
+from carrywise.settings import Settings
+from carrywise.strategy.policies.context import Context
+from carrywise.units import Floats, show_time
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """Where the position should lie, in shares of the exposure limit, as decided at each close.
+
+    Each of the first four is one number, or one for each bar of `market` or of
+    `market[context.first:]`. The position closes the gap to the nearer edge at `pace` a year.
+    Both edges move by `shift` times the account's own displacement of the basis.
+    """
+
+    low: ArrayLike
+    high: ArrayLike
+    pace: ArrayLike = math.inf
+    shift: ArrayLike = 0.0
+    # What explains the band: figures by bar, and fitted parameters by refit date.
+    signals: Mapping[str, ArrayLike] = field(default_factory=dict)
+    fits: Mapping[int, Mapping[str, float]] = field(default_factory=dict)
+    warnings: Sequence[str] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A band that has been checked, with one value for each bar of `market[context.first:]`."""
+
+    low: Floats
+    high: Floats
+    pace: Floats
+    shift: Floats
+    signals: Mapping[str, Floats]
+    fits: Mapping[int, Mapping[str, float]]
+    warnings: Sequence[str]
+
+
+class Strategy(Settings):
+    """Base of every strategy. Annotated attributes are its settings; `band` is its rule."""
+
+    name: ClassVar[str]
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "name" not in vars(cls):
+            cls.name = cls.__name__
+
+    def band(self, market: Market, context: Context) -> Band:
+        """The band at each bar, using nothing from later bars."""
+        raise InputError(f"Strategy '{self.name}' needs a method band(self, market, context).")
+
+
+def settings_of(strategy: Strategy) -> dict[str, Any]:
+    """A strategy's settings as plain values, for the record."""
+    return strategy.model_dump(mode="json", by_alias=True, fallback=repr)
+
+
+def make_plan(strategy: Strategy, context: Context) -> Plan:
+    """Ask a strategy for its band, and refuse one that the engine could not follow."""
+    market, first = context.market, context.first
+    rows = len(market) - first
+    who = f"Strategy '{strategy.name}'"
+    try:
+        band = strategy.band(market, context)
+    except CarrywiseError:
+        raise
+    except Exception as error:
+        raise InputError(f"{who} failed: {describe_fault(error)} Mend its code.") from error
+    if not isinstance(band, Band):
+        raise InputError(f"{who} returned {type(band).__name__}. Return Band(low, high).")
+
+    def column(name: str, values: ArrayLike) -> Floats:
+        try:
+            array = np.asarray(values, dtype=np.float64)
+        except (TypeError, ValueError):
+            raise InputError(f"{who} returned a {name} that is not numbers.") from None
+        if array.shape not in ((), (rows,), (len(market),)):
+            raise InputError(
+                f"{who} returned a {name} of shape {array.shape}. Return one number, or one for "
+                f"each of the market's {len(market)} bars."
+            )
+        return array[-rows:] if array.ndim else np.broadcast_to(array, rows)
+
+    def refuse(bad: Any, problem: str, remedy: str) -> None:
+        if bad.any():
+            when = show_time(market.time[first + bad.argmax()])
+            raise InputError(f"{who} returned {problem} at {when}. {remedy}")
+
+    columns = {name: column(name, getattr(band, name)) for name in ("low", "high", "pace", "shift")}
+    for name, values in columns.items():
+        refuse(np.isnan(values), f"NaN for {name}", "Where it has no view, return 0.")
+    refuse(columns["low"] > columns["high"], "a low above its high", "Swap them.")
+    refuse(columns["pace"] < 0, "a negative pace", "Return a rate a year, or inf.")
+    refuse(np.isinf(columns["shift"]), "an infinite shift", "Return a finite one.")
+    signals = {name: column(name, values) for name, values in band.signals.items()}
+    return Plan(**columns, signals=signals, fits=band.fits, warnings=band.warnings)
+
+
+def describe_fault(error: BaseException) -> str:
+    """An exception in a user's code, with the line that it came from, in a sentence."""
+    import traceback
+
+    frames = traceback.extract_tb(error.__traceback__)
+    theirs = [f for f in frames if "site-packages" not in f.filename and f.filename[0] != "<"]
+    where = f" ({theirs[-1].filename}, line {theirs[-1].lineno})" if theirs else ""
+    return f"{type(error).__name__}: {error}{where}."

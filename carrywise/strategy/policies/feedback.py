@@ -1,0 +1,158 @@
+"""Lorig's policy as a strategy: a band of zero width around its aim."""
+
+import math
+from datetime import date, datetime
+from typing import Any, Self
+
+import numpy as np
+from pydantic import Field, InstanceOf, field_validator
+
+from carrywise.data.market import Market
+from carrywise.errors import InputError
+from carrywise.strategy.account import Account
+from carrywise.strategy.control.finite import solve_finite
+from carrywise.strategy.control.model import Model
+from carrywise.strategy.control.policy import NoSolution, Policy
+from carrywise.strategy.control.stationary import solve_stationary
+from carrywise.strategy.estimation.fit import FULL_CARRY, HALF_LIFE_DAYS, fit_at, mean_basis
+from carrywise.strategy.policies.base import Band, Strategy
+from carrywise.strategy.policies.context import Context, Refit, staking_spread, thin_history
+from carrywise.units import DAY, YEAR, Floats, Ints, iso, parse_time, show_time
+
+
+class Feedback(Strategy):
+    """Trade toward an aim that is linear in the basis, at a constant pace.
+
+    Without a `model` it refits walk-forward. With one, the model is used as it stands, and its N
+    is read as a share of the exposure limit. With a `closing_date` it follows the finite-horizon
+    gains, unwinds, and stays flat from then on.
+    """
+
+    name = "feedback"
+
+    half_life_days: float = Field(HALF_LIFE_DAYS, ge=1e-3, le=3650)
+    full_carry: float = Field(FULL_CARRY, ge=1e-6, le=10, description="0.05 is 5% a year.")
+    step_days: float = Field(7.0, gt=0, le=30)
+    smoothing_days: float = Field(1.0, ge=0, le=365)
+    closing_date: str | None = None
+    model: InstanceOf[Model] | None = None
+
+    @field_validator("closing_date", mode="before")
+    @classmethod
+    def _read_date(cls, value: Any) -> Any:
+        known = isinstance(value, str | date | datetime)
+        return iso(parse_time(value, "closing_date")) if known else value
+
+    @field_validator("model", mode="before")
+    @classmethod
+    def _read_model(cls, value: Any) -> Any:
+        if isinstance(value, dict):
+            return Model(**value)
+        return value if value is None or isinstance(value, Model) else Model.load(str(value))
+
+    @classmethod
+    def from_market(cls, market: Market, account: Account | None = None, **settings: Any) -> Self:
+        """The policy for now: fitted once, on the last year of a market."""
+        now = int(market.time[-1])
+        context = Context(market, (account or Account()).on(market), now, len(market) - 1)
+        strategy = cls(**settings)
+        return strategy.replace(model=strategy._model_at(context.refits[0], context))
+
+    def aim(self, basis: float | Floats, time: str | date | None = None) -> Any:
+        """The position that it trades toward, before any limit. A closing date needs `time`."""
+        return self._policy_now(time).aim(basis)
+
+    def rate(
+        self, basis: float | Floats, position: float | Floats, time: str | date | None = None
+    ) -> Any:
+        """The rate of trading, a year, before any limit. A closing date needs `time`."""
+        return self._policy_now(time).rate(basis, position)
+
+    def band(self, market: Market, context: Context) -> Band:
+        first = context.first
+        basis = self._basis(market, first)
+        # The gains are those for the time at which an order fills.
+        fills = market.time[first:] + context.account.delay * market.interval
+        closing = math.inf if self.closing_date is None else parse_time(self.closing_date)
+        aim, shift, carry = np.zeros((3, len(basis)))
+        pace = np.full(len(basis), math.inf)
+        fits = {}
+        for refit in context.refits:
+            rows = np.arange(refit.rows.start, refit.rows.stop) - first
+            model = self._model_at(refit, context)
+            carry[rows] = model.r + model.q * basis[rows]
+            fits[refit.time] = model.to_dict()
+            rows = rows[fills[rows] < closing]
+            if len(rows):
+                policy = self._policy(model, refit, fills[rows])
+                aim[rows], pace[rows] = policy.aim(basis[rows]), policy.pace
+                shift[rows] = policy.gamma_d / policy.pace
+        signals = {"basis": basis, "carry": carry, "aim": aim}
+        return Band(aim, aim, pace, shift, signals, fits, self._warnings(context, closing))
+
+    def _basis(self, market: Market, first: int) -> Floats:
+        """The recent mean of the basis, or its last good value if every recent bar is stale."""
+        window = round(self.smoothing_days * DAY)
+        recent = market[min(market.row(market.time[first] - window), first) :]
+        times = market.time[first:]
+        mean = mean_basis(recent, times - window, times)
+        return np.where(np.isnan(mean), market.basis[first:], mean)
+
+    def _model_at(self, refit: Refit, context: Context) -> Model:
+        if self.model is not None:
+            return self.model
+        fit = fit_at(refit, round(self.step_days * DAY))
+        costs = context.costs(refit)
+        return fit.model(
+            staking_spread(context, refit),
+            self.half_life_days,
+            self.full_carry,
+            lambda_=costs.lambda_ * context.notional,
+            mu=costs.mu * context.notional,
+        )
+
+    def _policy(self, model: Model, refit: Refit, times: Ints) -> Policy[Any]:
+        when = f"For feedback on {show_time(refit.time)}:"
+        try:
+            if self.closing_date is None:
+                return solve_stationary(model)
+            model = model.replace(T=(parse_time(self.closing_date) - refit.time) / YEAR)
+            key = ("finite", *model.to_dict().values())
+            policy = refit.remember(key, lambda: solve_finite(model)).at(
+                (times - refit.time) / YEAR
+            )
+        except NoSolution as error:
+            raise NoSolution(f"{when} {error}") from None
+        if (policy.pace <= 0).any():
+            raise InputError(
+                f"{when} the policy trades away from its aim near the closing date, to push the "
+                f"basis. Raise lambda_T above mu = {model.mu:g}."
+            )
+        return policy
+
+    def _policy_now(self, time: str | date | None) -> Policy[Any]:
+        if self.model is None:
+            raise InputError(
+                "This feedback refits as it trades, so it has no single policy. Build it with "
+                "Feedback(model=model) or Feedback.from_market(market)."
+            )
+        if self.closing_date is None:
+            return solve_stationary(self.model)
+        left = 0 if time is None else parse_time(self.closing_date) - parse_time(time)
+        if left <= 0:
+            raise InputError(f"Give a time before the closing date, {self.closing_date}.")
+        return solve_finite(self.model.replace(T=left / YEAR)).at(0.0)
+
+    def _warnings(self, context: Context, closing: float) -> list[str]:
+        found = []
+        if self.model is not None:
+            found.append(
+                "feedback follows a fixed model, which alone sets its aim and pace. If that was "
+                "fitted on the bars that are traded, the result has seen the future."
+            )
+            found += self.model.warnings()
+        else:
+            found += thin_history(context, self.name)
+        if closing <= context.start:
+            found.append("feedback's closing_date is before trading starts, so it stays flat.")
+        return found

@@ -1,0 +1,104 @@
+"""Find a strategy by name: built in, installed as a plug-in, or in a user's file."""
+
+import hashlib
+import pkgutil
+import sys
+from collections.abc import Iterable, Mapping
+from importlib import metadata, util
+from pathlib import Path
+from typing import Any
+
+from carrywise.errors import InputError, suggest
+from carrywise.strategy.policies.base import Strategy, describe_fault
+
+ENTRY_POINT_GROUP = "carrywise.strategies"
+DEFAULT = "banded"
+BUILT_IN = {
+    "banded": "carrywise.strategy.policies.banded:Banded",
+    "feedback": "carrywise.strategy.policies.feedback:Feedback",
+    "threshold": "carrywise.strategy.policies.baselines:Threshold",
+    "hold": "carrywise.strategy.policies.baselines:Hold",
+    "cash": "carrywise.strategy.policies.baselines:Cash",
+}
+StrategyLike = Strategy | type[Strategy] | str
+
+
+def as_strategy(strategy: StrategyLike) -> Strategy:
+    """A strategy, from itself, its class, its name or `file.py:Name`."""
+    return as_strategies([strategy])[0]
+
+
+def as_strategies(
+    strategies: StrategyLike | Iterable[StrategyLike], settings: Mapping[str, Any] | None = None
+) -> list[Strategy]:
+    """Several strategies. A setting goes to each that has it; `name.key` goes to one."""
+    if isinstance(strategies, str | type | Strategy):
+        strategies = [strategies]
+    found = [_find(item) if isinstance(item, str) else item for item in strategies]
+    settings = settings or {}
+    built, known = [], set()
+    for item in found:
+        kind = item if isinstance(item, type) else type(item)
+        if not issubclass(kind, Strategy):
+            raise InputError(f"{kind.__name__} is not a strategy. Subclass carrywise.Strategy.")
+        keys = {key: key for key in kind.model_fields}
+        keys |= {f"{kind.name}.{key}": key for key in kind.model_fields}
+        known |= set(keys)
+        own = {key: settings[spelling] for spelling, key in keys.items() if spelling in settings}
+        built.append(item(**own) if isinstance(item, type) else item.replace(**own))
+    for key in settings.keys() - known:
+        names = ", ".join(strategy.name for strategy in built)
+        plain = [name for name in known if ("." in name) == ("." in key)]
+        raise InputError(f"There is no setting '{key}' in {names}. {suggest(key, plain)}")
+    return built
+
+
+def _find(name: str) -> type[Strategy]:
+    if name.lower() in BUILT_IN:
+        return pkgutil.resolve_name(BUILT_IN[name.lower()])
+    file, _, attribute = name.rpartition(":")
+    if name.endswith(".py"):
+        raise InputError(f"Name the class in {name} too, as {name}:MyStrategy.")
+    if file.endswith(".py"):
+        return _from_file(Path(file), attribute)
+    plugins = metadata.entry_points(group=ENTRY_POINT_GROUP)
+    if name not in plugins.names:
+        raise InputError(
+            f"There is no strategy '{name}'. {suggest(name, [*BUILT_IN, *plugins.names])} "
+            "Name your own as file.py:Name."
+        )
+    try:
+        found = plugins[name].load()
+        # Results are filed under the name that was asked for.
+        return type(found)(name, (found,), {"__module__": found.__module__})
+    except Exception as error:
+        raise InputError(
+            f"The plug-in '{name}' failed to load: {describe_fault(error)} Reinstall or mend it."
+        ) from error
+
+
+def _from_file(path: Path, attribute: str) -> type[Strategy]:
+    if not path.is_file():
+        raise InputError(f"There is no strategy file {path}. Check the path.")
+    # A private name, so that a file called random.py shadows nothing.
+    module_name = "carrywise_plugin_" + hashlib.sha256(bytes(path.resolve())).hexdigest()[:12]
+    spec = util.spec_from_file_location(module_name, path.resolve())
+    assert spec is not None
+    module = sys.modules[module_name] = util.module_from_spec(spec)
+    try:
+        source = path.read_bytes()
+        text = source.decode("utf-16") if source[:2] in (b"\xff\xfe", b"\xfe\xff") else source
+        exec(compile(text, str(path), "exec"), vars(module))
+    except Exception as error:
+        raise InputError(f"{path} failed to load: {describe_fault(error)} Mend it.") from error
+    classes = {
+        name: value
+        for name, value in vars(module).items()
+        if isinstance(value, type) and issubclass(value, Strategy) and value is not Strategy
+    }
+    if attribute not in classes:
+        raise InputError(
+            f"{path} has no subclass of carrywise.Strategy named '{attribute}'. "
+            + suggest(attribute, classes)
+        )
+    return classes[attribute]

@@ -1,0 +1,64 @@
+import math
+
+import numpy as np
+import pytest
+from pytest import approx
+
+from carrywise.backtests.historical.backtest import backtest
+from carrywise.backtests.stats.intervals import gain_interval
+from carrywise.backtests.stats.metrics import drawdown
+from carrywise.strategy.account import Account
+
+
+@pytest.fixture(scope="module")
+def result(synthetic):
+    return backtest(synthetic, ["hold", "cash"], Account(impact="none"), start="2020-07-01")
+
+
+def test_figures_agree_with_pandas(result):
+    ledger, figures = result["hold"].ledger.set_index("time"), result["hold"].performance
+    equity = ledger["equity"]
+    years = (equity.index[-1] - equity.index[0]).days / 365
+    daily = np.log(equity.asfreq("D")).diff().dropna() - 0.04 / 365
+    assert figures.excess_return == approx(math.log(equity.iloc[-1] / 1e6) / years - 0.04)
+    assert figures.volatility == approx(daily.std() * math.sqrt(365))
+    assert figures.sharpe == approx(daily.mean() / daily.std() * math.sqrt(365))
+    assert figures.max_drawdown == approx(-(equity / equity.cummax() - 1).min())
+    traded = ledger["position"].diff().abs() * ledger["spot"] / equity.shift()
+    assert figures.turnover == approx(traded.sum() / years)
+    assert sum(figures.pnl.values()) == approx(equity.iloc[-1] - 1e6)
+
+
+def test_the_years_make_up_the_whole(result):
+    run = result["hold"]
+    assert list(run.by_year) == ["2020", "2021"]
+    assert run.by_year["2020"].years == approx(184 / 365)
+    growth = sum(year.annual_return * year.years for year in run.by_year.values())
+    assert growth == approx(math.log(run.performance.final_equity / 1e6))
+
+
+def test_cash_has_no_excess_and_no_sharpe(result):
+    figures = result["cash"].performance
+    assert figures.excess_return == approx(0, abs=1e-6)
+    assert math.isnan(figures.sharpe)
+    assert figures.time_in_market == figures.turnover == figures.max_drawdown == 0
+
+
+def test_drawdown():
+    assert drawdown(np.array([100, 120, 90, 130.0])).tolist() == [0, 0, 0.25, 0]
+
+
+@pytest.mark.parametrize(("days", "memory"), [(1460, 0.9), (365, 0.8), (90, 0.0)])
+def test_the_interval_covers_the_true_gain(days, memory):
+    from scipy.signal import lfilter
+
+    noise = np.random.default_rng(0).standard_normal((300, days + 100))
+    samples = 1e-4 * lfilter([1], [1, -memory], noise)[:, 100:] + 0.02 / 365
+    gains = [gain_interval(daily, days / 365) for daily in samples]
+    assert 0.9 < np.mean([gain.low < 0.02 < gain.high for gain in gains]) < 0.99
+
+
+def test_a_few_days_get_no_interval():
+    gain = gain_interval(np.full(10, 1e-4), 10 / 365)
+    assert gain.estimate == approx(0.0365)
+    assert math.isnan(gain.low)
