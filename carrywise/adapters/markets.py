@@ -8,7 +8,7 @@ from typing import Any
 
 from carrywise.data.market import Market
 from carrywise.errors import InputError
-from carrywise.strategy.policies.context import FIT_WINDOW
+from carrywise.strategy.estimation.schedule import FIT_WINDOW
 from carrywise.units import When, parse_time, show_time
 
 _VENUE = re.compile(r"[A-Za-z][A-Za-z0-9]+:[^\\/:][^\\:]*")

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from carrywise.data.series import Series
 from carrywise.errors import InputError
 from carrywise.units import (
     DAY,
@@ -95,6 +96,9 @@ class Market:
     synthetic: bool = False
     findings: tuple[Finding, ...] = ()
     origin: Mapping[str, str] = field(default_factory=dict)  # where each series came from
+    quote: str | None = None  # the currency of its prices, where the data tells
+    open_interest: Series | None = None  # in coins, one side
+    maintenance_margin: float | None = None  # the venue's own, where it is public
 
     def __post_init__(self) -> None:
         for name in (*BAR_FIELDS, "settlement_time", "settlement_rate"):

@@ -1,4 +1,4 @@
-"""A series that stands beside a market: staking rates, a peg, or book depth."""
+"""A series that stands beside a market: rates, a peg, depth, open interest or flows."""
 
 from dataclasses import dataclass
 
@@ -35,3 +35,25 @@ class Series:
         """The greatest age that the latest value reaches between two times."""
         first, last = np.searchsorted(self.time, [start, end], side="right")
         return int(np.diff(self.time[max(first - 1, 0) : last], append=end).max(initial=0))
+
+
+@dataclass(frozen=True, eq=False)
+class Flows(Series):
+    """Mints and redemptions, as a level: the supply, or the sum of the flows up to each time.
+
+    Each change is spread evenly over the `span` that ends at its time: a day for daily figures,
+    and 0 for a flow that lands at its stamp.
+    """
+
+    supply: bool = False  # its level at the start is the capital
+    span: int = 0
+
+    def level(self, times: Ints) -> Floats:
+        """The level that has landed by each time. A supply is NaN before its first figure."""
+        values = np.concatenate([[np.nan if self.supply else 0.0], self.value])
+        rows = np.searchsorted(self.time, times, side="right")
+        if not self.span:
+            return values[rows]
+        following = np.minimum(rows, len(self.time) - 1)
+        landed = np.clip(1 - (self.time[following] - times) / self.span, 0, 1)
+        return values[rows] + landed * (values[following + 1] - values[rows])

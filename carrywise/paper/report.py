@@ -18,9 +18,9 @@ from carrywise.paper.live.trader import MISSED, UNMARKED
 from carrywise.paper.setup import stored_account, stored_strategy
 from carrywise.paper.status import Status, fill_tables, read_status
 from carrywise.strategy.account import Account
-from carrywise.strategy.estimation.impact import describe_impact
 from carrywise.strategy.policies.base import Band, Strategy, make_plan
 from carrywise.strategy.policies.context import Context
+from carrywise.strategy.policies.impact_report import describe_impact
 from carrywise.tables import Result, Summary, Table, number, write_csv
 from carrywise.units import DAY, parse_time, show_time
 

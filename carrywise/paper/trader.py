@@ -18,9 +18,10 @@ from carrywise.jit import compiled
 from carrywise.paper.journal.database import Journal, Progress
 from carrywise.paper.notices import Listener, Notice, describe_band, describe_bar
 from carrywise.paper.setup import Setup
-from carrywise.strategy.estimation.impact import describe_impact
+from carrywise.strategy.estimation.schedule import Memo
 from carrywise.strategy.policies.base import make_plan
-from carrywise.strategy.policies.context import Context, Memo
+from carrywise.strategy.policies.context import Context
+from carrywise.strategy.policies.impact_report import describe_impact
 from carrywise.tables import number, show_coins
 from carrywise.units import show_time
 

@@ -23,10 +23,10 @@ from carrywise.backtests.stats.metrics import (
 )
 from carrywise.data.market import Market
 from carrywise.strategy.account import Account
-from carrywise.strategy.estimation.impact import describe_impact, impact_report
 from carrywise.strategy.policies.base import Plan, Strategy, make_plan, settings_of
 from carrywise.strategy.policies.baselines import Hold
 from carrywise.strategy.policies.context import Context, history_of, trading_context
+from carrywise.strategy.policies.impact_report import describe_impact, impact_report
 from carrywise.strategy.policies.registry import BUILT_IN, StrategyLike, as_strategies
 from carrywise.tables import Result, Summary, write_csv
 from carrywise.units import Floats, When, iso

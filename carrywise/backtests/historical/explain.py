@@ -14,9 +14,10 @@ from carrywise.data.market import Market
 from carrywise.errors import InputError
 from carrywise.strategy.account import Account
 from carrywise.strategy.costs import Costs
-from carrywise.strategy.estimation.impact import describe_impact
+from carrywise.strategy.estimation.schedule import FIT_WINDOW
 from carrywise.strategy.policies.base import Strategy, make_plan, settings_of
-from carrywise.strategy.policies.context import FIT_WINDOW, Context
+from carrywise.strategy.policies.context import Context
+from carrywise.strategy.policies.impact_report import describe_impact
 from carrywise.strategy.policies.registry import DEFAULT, StrategyLike, as_strategy
 from carrywise.tables import Result, Summary, Table, number, percent, show_coins
 from carrywise.units import DAY, SECOND, YEAR, Floats, When, iso, parse_time, show_time

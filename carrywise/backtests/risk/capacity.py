@@ -18,7 +18,9 @@ from carrywise.data.market import Market
 from carrywise.errors import InputError
 from carrywise.strategy.account import Account
 from carrywise.strategy.costs import Impact
-from carrywise.strategy.estimation.impact import (
+from carrywise.strategy.policies.base import Plan, make_plan
+from carrywise.strategy.policies.context import Context, history_of, trading_context
+from carrywise.strategy.policies.impact_report import (
     BELIEVABLE,
     COEFFICIENTS,
     believable_position,
@@ -27,8 +29,6 @@ from carrywise.strategy.estimation.impact import (
     impact_report,
     impact_warnings,
 )
-from carrywise.strategy.policies.base import Plan, make_plan
-from carrywise.strategy.policies.context import Context, history_of, trading_context
 from carrywise.strategy.policies.registry import StrategyLike, as_strategies
 from carrywise.tables import Result, Summary, Table, percent, write_csv
 from carrywise.units import Floats, When, show_time

@@ -23,9 +23,9 @@ from carrywise.backtests.stats.metrics import IN_MARKET, drawdown, ledger_times,
 from carrywise.data.market import Market
 from carrywise.errors import InputError
 from carrywise.strategy.account import Account
-from carrywise.strategy.estimation.impact import describe_impact
 from carrywise.strategy.policies.base import make_plan
 from carrywise.strategy.policies.context import Context, history_of, trading_context
+from carrywise.strategy.policies.impact_report import describe_impact
 from carrywise.strategy.policies.registry import DEFAULT, StrategyLike, as_strategies
 from carrywise.tables import Result, Summary, Table, number, percent, write_csv
 from carrywise.units import DAY, Flags, Floats, Ints, When, iso, parse_time, show_time

@@ -48,7 +48,7 @@ def run_batch(base: Context, runs: Sequence[tuple[Strategy, Account]]) -> Batch:
 
 def with_account(base: Context, account: Account) -> Context:
     """The same bars and the same fits, for another account."""
-    return replace(base, account=account.on(base.market))
+    return replace(base, account=account.on(base.market), sweeping=True)
 
 
 def is_bulk(strategy: Strategy) -> bool:

@@ -17,10 +17,10 @@ from carrywise.backtests.sweeps.result import Best, Sweep
 from carrywise.data.market import Market
 from carrywise.errors import InputError
 from carrywise.strategy.account import Account
-from carrywise.strategy.estimation.impact import describe_impact
 from carrywise.strategy.policies.base import make_plan
 from carrywise.strategy.policies.baselines import Hold
 from carrywise.strategy.policies.context import Context, trading_context
+from carrywise.strategy.policies.impact_report import describe_impact
 from carrywise.strategy.policies.registry import StrategyLike, as_strategy
 from carrywise.tables import write_csv
 from carrywise.units import When

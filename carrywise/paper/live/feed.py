@@ -11,7 +11,7 @@ from carrywise.adapters.venues.client import Client
 from carrywise.data.align import snap
 from carrywise.data.market import BAR_FIELDS, Market
 from carrywise.paper.live.guards import LEGS, Candle, Verdict
-from carrywise.strategy.policies.context import FIT_WINDOW
+from carrywise.strategy.estimation.schedule import FIT_WINDOW
 from carrywise.units import DAY, SECOND, show_time
 
 CLOCK_TOLERANCE = 30 * SECOND

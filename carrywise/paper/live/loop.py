@@ -29,8 +29,8 @@ from carrywise.paper.notices import Listener, Notice
 from carrywise.paper.setup import Setup
 from carrywise.paper.stop import Stop
 from carrywise.strategy.account import Account
+from carrywise.strategy.estimation.schedule import FIT_WINDOW
 from carrywise.strategy.policies.base import Strategy
-from carrywise.strategy.policies.context import FIT_WINDOW
 from carrywise.units import DAY, HOUR, MINUTE, SECOND, show_duration, show_time
 
 SETTLE = 3 * SECOND  # after a close, for the venue to publish the bar

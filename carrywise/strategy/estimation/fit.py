@@ -9,7 +9,7 @@ from carrywise.data.market import Market, yearly_funding
 from carrywise.errors import InputError
 from carrywise.strategy.control.model import Model
 from carrywise.strategy.estimation.reversion import Likelihood
-from carrywise.strategy.policies.context import Refit
+from carrywise.strategy.estimation.schedule import Refit
 from carrywise.units import DAY, HOUR, YEAR, Floats, Ints, show_duration, show_time
 
 FEWEST = 10  # samples of the basis, and settlements, on which anything is fitted
@@ -139,4 +139,4 @@ def fit_at(refit: Refit, step: int = DAY) -> Fit:
         require_history(refit, len(time), len(funding))
         return fit_samples(time, basis, funding_basis, funding)
 
-    return refit.remember(("fit", step), fit)
+    return refit.shared(("fit", step), fit)

@@ -14,7 +14,7 @@ import numpy as np
 from carrywise.data.market import Market, yearly_funding
 from carrywise.jit import compiled
 from carrywise.strategy.estimation.fit import FEWEST, mean_basis, require_history
-from carrywise.strategy.policies.context import Refit
+from carrywise.strategy.estimation.schedule import Refit
 from carrywise.units import DAY, HOUR, YEAR, Floats, Ints
 
 # Half-lives of the states, and of the weight that a fit gives to its history.
@@ -76,7 +76,7 @@ class Forecast(NamedTuple):
 
 def forecast(market: Market, refit: Refit, delay: int) -> Forecast:
     """The forecast at each bar of a refit, for orders that fill `delay` bars later."""
-    fit, start = refit.remember(("forecast", delay), lambda: _fit(refit, delay))
+    fit, start = refit.shared(("forecast", delay), lambda: _fit(refit, delay))
     # Filtering on from the refit gives the same numbers whichever bars are asked for.
     since = _track(market[market.row(refit.time + 1) : refit.rows.stop], start, fit.basis_move)
     rows = refit.rows.stop - refit.rows.start

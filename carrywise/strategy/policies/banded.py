@@ -9,8 +9,9 @@ from carrywise.data.market import Market
 from carrywise.strategy.control.no_trade import Problem, solve_band
 from carrywise.strategy.costs import Costs
 from carrywise.strategy.estimation.forecast import PASSING_KAPPA, Dynamics, Forecast, forecast
+from carrywise.strategy.estimation.schedule import Refit
 from carrywise.strategy.policies.base import Band, Strategy
-from carrywise.strategy.policies.context import Context, Refit, staking_spread, thin_history
+from carrywise.strategy.policies.context import Context, staking_spread, thin_history
 from carrywise.units import DAY, YEAR, Floats
 
 OUTLOOK = 30 * DAY  # over which the carry that it reports is forecast

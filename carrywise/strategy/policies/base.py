@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -67,13 +67,19 @@ def settings_of(strategy: Strategy) -> dict[str, Any]:
     return strategy.model_dump(mode="json", by_alias=True, fallback=repr)
 
 
+def owned_by(strategy: Strategy, context: Context) -> Context:
+    """The context in which a strategy's fits are kept apart from any other's."""
+    settings = None if context.sweeping else repr(settings_of(strategy))
+    return replace(context, owner=(type(strategy), settings))
+
+
 def make_plan(strategy: Strategy, context: Context) -> Plan:
     """Ask a strategy for its band, and refuse one that the engine could not follow."""
     market, first = context.market, context.first
     rows = len(market) - first
     who = f"Strategy '{strategy.name}'"
     try:
-        band = strategy.band(market, context)
+        band = strategy.band(market, owned_by(strategy, context))
     except CarrywiseError:
         raise
     except Exception as error:

@@ -1,10 +1,10 @@
 """What a strategy knows beside the market: the account, the refit schedule and the costs."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -12,35 +12,9 @@ from carrywise.data.market import Market
 from carrywise.errors import InputError
 from carrywise.strategy.account import Account
 from carrywise.strategy.costs import Costs
-from carrywise.units import DAY, YEAR, When, parse_time, show_duration, show_time
-
-T = TypeVar("T")
-Memo = dict[int, dict[Hashable, Any]]
-
-REFIT_EVERY = 30 * DAY
-FIT_WINDOW = YEAR
-
-
-@dataclass(frozen=True, eq=False)
-class Refit:
-    """One date on the schedule, and the rows of the market for which its fit is in force."""
-
-    time: int
-    rows: slice
-    _market: Market
-    _memo: dict[Hashable, Any]
-
-    @cached_property
-    def history(self) -> Market:
-        """The year of bars up to this date."""
-        market = self._market
-        return market[market.row(self.time - FIT_WINDOW + 1) : market.row(self.time + 1)]
-
-    def remember(self, key: Hashable, fit: Callable[[], T]) -> T:
-        """Fit once for this date. `key` names the fit and every setting that it depends on."""
-        if key not in self._memo:
-            self._memo[key] = fit()
-        return self._memo[key]
+from carrywise.strategy.estimation.impact import with_impact
+from carrywise.strategy.estimation.schedule import FIT_WINDOW, REFIT_EVERY, Memo, Refit
+from carrywise.units import DAY, When, parse_time, show_duration, show_time
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +31,9 @@ class Context:
     start: int
     first: int
     memo: Memo = field(default_factory=dict)
+    # Whose fits `Refit.remember` keeps, and whether its other settings share them, as in a sweep.
+    owner: Hashable = None
+    sweeping: bool = False
 
     @cached_property
     def refits(self) -> list[Refit]:
@@ -70,6 +47,7 @@ class Context:
                 slice(max(market.row(date), self.first), market.row(date + REFIT_EVERY)),
                 market,
                 self.memo.setdefault(date, {}),
+                self.owner,
             )
             for date in dates
         ]
@@ -84,8 +62,6 @@ class Context:
         fees = Costs(self.account.spot_fee or 0.0, self.account.perp_fee or 0.0)
         if self.account.impact == "none":
             return fees
-        from carrywise.strategy.estimation.impact import with_impact
-
         return with_impact(fees, self.account, refit)
 
 

@@ -15,8 +15,9 @@ from carrywise.strategy.control.model import Model
 from carrywise.strategy.control.policy import NoSolution, Policy
 from carrywise.strategy.control.stationary import solve_stationary
 from carrywise.strategy.estimation.fit import FULL_CARRY, HALF_LIFE_DAYS, fit_at, mean_basis
+from carrywise.strategy.estimation.schedule import Refit
 from carrywise.strategy.policies.base import Band, Strategy
-from carrywise.strategy.policies.context import Context, Refit, staking_spread, thin_history
+from carrywise.strategy.policies.context import Context, staking_spread, thin_history
 from carrywise.units import DAY, YEAR, Floats, Ints, iso, parse_time, show_time
 
 

@@ -12,10 +12,11 @@ from carrywise.backtests.historical.lookahead import check_lookahead
 from carrywise.data.market import Market
 from carrywise.data.series import Series
 from carrywise.strategy.account import Account
-from carrywise.strategy.estimation.impact import coefficients, describe_impact, impact_report
+from carrywise.strategy.estimation.impact import coefficients
 from carrywise.strategy.estimation.liquidity import estimate_impact
 from carrywise.strategy.policies.base import Plan
 from carrywise.strategy.policies.context import trading_context
+from carrywise.strategy.policies.impact_report import describe_impact, impact_report
 from carrywise.tables import to_json
 from carrywise.units import DAY, HOUR, MINUTE, YEAR
 
