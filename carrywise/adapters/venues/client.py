@@ -27,12 +27,15 @@ from carrywise.units import DAY, HOUR, MINUTE, Floats, parse_duration, show_dura
 
 
 @dataclass(frozen=True, eq=False)
-class Book:
+class OrderBook:
     """Rows of price and size in coins, best first. It may be stale, crossed or empty."""
 
     time: int | None  # the venue's stamp; Binance's spot book has none
     bids: Floats
     asks: Floats
+
+
+Book = OrderBook  # until paper trading uses the new name
 
 
 class Client:
@@ -123,11 +126,11 @@ class Client:
             )
         return name
 
-    def book(self, leg: Leg) -> Book:
+    def book(self, leg: Leg) -> OrderBook:
         """A leg's order book as it stands."""
         link, instrument = self.links[leg], self.instrument(leg)
 
-        def ask(exchange: Any) -> Book:
+        def ask(exchange: Any) -> OrderBook:
             book = exchange.fetch_order_book(instrument.symbol, link.venue.book_depth)
             bids, asks = (
                 np.array([level[:2] for level in book[side]], dtype=np.float64).reshape(-1, 2)
@@ -137,7 +140,7 @@ class Client:
             )
             if not (np.isfinite(bids).all() and np.isfinite(asks).all()):
                 raise Fault("sent a book with no prices")
-            return Book(book["timestamp"], bids, asks)
+            return OrderBook(book["timestamp"], bids, asks)
 
         return link.call(ask)
 
