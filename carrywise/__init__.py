@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from carrywise.backtests.sweeps.sweep import sweep as sweep
     from carrywise.data.market import Market as Market
     from carrywise.errors import CarrywiseError as CarrywiseError
+    from carrywise.errors import CarrywiseWarning as CarrywiseWarning
     from carrywise.report.page import figures as figures
     from carrywise.report.page import write_report as write_report
     from carrywise.strategy.account import Account as Account
@@ -46,6 +47,7 @@ else:
         "sweep": "backtests.sweeps.sweep",
         "Market": "data.market",
         "CarrywiseError": "errors",
+        "CarrywiseWarning": "errors",
         "figures": "report.page",
         "write_report": "report.page",
         "Account": "strategy.account",

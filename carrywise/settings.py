@@ -8,9 +8,10 @@ from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from carrywise.errors import InputError, suggest
+from carrywise.errors import InputError, SettingError, public, suggest
 
 
+@public
 class Settings(BaseModel):
     """Base of every group of settings. A misspelt name is an error, and so is NaN."""
 
@@ -22,11 +23,21 @@ class Settings(BaseModel):
         try:
             super().__init__(**values)
         except ValidationError as error:
-            raise InputError(" ".join(map(self._describe, error.errors()))) from None
+            problems = error.errors()
+            keys = [str(problem["loc"][0]) for problem in problems if problem["loc"]]
+            names = {self._words_for(key): key for key in keys}
+            for problem in problems:  # those of settings within settings, such as impact
+                names |= getattr(problem.get("ctx", {}).get("error"), "names", {})
+            message = " ".join(dict.fromkeys(map(self._describe, problems)))
+            raise SettingError(message, names) from None
 
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some settings changed."""
         return type(self)(**{**dict(self), **changes})
+
+    @classmethod
+    def _words_for(cls, key: str) -> str:
+        return f"{cls.__name__.lower()} setting {key}"
 
     @classmethod
     def _describe(cls, problem: Mapping[str, Any]) -> str:
@@ -43,7 +54,7 @@ class Settings(BaseModel):
         rule = problem["msg"].replace("Input should", "it must")
         field = cls.model_fields.get(name)
         hint = f" {field.description}" if field and field.description else ""
-        return f"{owner} setting {name} is {problem['input']!r}, but {rule}.{hint}"
+        return f"{cls._words_for(name)} is {problem['input']!r}, but {rule}.{hint}"
 
 
 def read_toml(path: str | Path) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """What every command shares: groups of flags, and `--config`."""
 
 import inspect
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import fields, is_dataclass
 from datetime import date
@@ -9,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from carrywise.errors import InputError, suggest
+from carrywise.errors import InputError, SettingError, suggest
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:
@@ -28,11 +29,15 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
 
     def run(**values: Any) -> None:
         del values["config"]
+        given = {_spelling(flag): values.get(flag.name) for flag in flags}
         built = {
             name: group(**{field.name: values.pop(field.name) for field in fields(group)})
             for name, group in groups.items()
         }
-        function(**built, **values)
+        try:
+            function(**built, **values)
+        except SettingError as error:
+            raise InputError(_with_flags(error, given)) from None
 
     vars(run)["__signature__"] = inspect.Signature(flags)
     run.__annotations__ = {flag.name: flag.annotation for flag in flags}
@@ -41,6 +46,28 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
     run.__doc__ = "\n\n".join(paragraph.replace("\n", " ") for paragraph in paragraphs)
     run.__name__ = function.__name__
     return run
+
+
+def _spelling(flag: inspect.Parameter) -> str:
+    """A parameter's flag, as typer derives it. That of an argument is empty."""
+    info = getattr(flag.annotation, "__metadata__", [None])[0]
+    if not isinstance(info, typer.models.OptionInfo):
+        return ""
+    return info.default if isinstance(info.default, str) else f"--{flag.name.replace('_', '-')}"
+
+
+def _with_flags(error: SettingError, given: dict[str, Any]) -> str:
+    """The message, with each setting called by the flag that gave it, if one did."""
+    message = str(error)
+    for words, key in error.names.items():
+        own = f"--{key.rstrip('_').replace('_', '-')}"
+        pair = re.compile(rf"(?<![\w-]){re.escape(key).replace('_', '[_-]')} *=")
+        names = [f"{flag} {key}" for flag, v in given.items() if flag and pair.search(_text(v))]
+        if not names and given.get(own) is not None:
+            names = [own]
+        if names:
+            message = message.replace(f"{words} is", f"{names[0]} is")
+    return message
 
 
 def _read_config(context: typer.Context, path: Path | None) -> None:

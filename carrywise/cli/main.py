@@ -1,6 +1,7 @@
 """The `carrywise` command."""
 
 import atexit
+import errno
 import gc
 import io
 import os
@@ -17,6 +18,10 @@ from carrywise.errors import CarrywiseError, InputError
 COMMANDS = (
     *("demo", "fetch", "inspect", "calibrate", "solve", "backtest", "explain"),
     *("capacity", "stress", "simulate", "sweep", "paper"),
+)
+_OUT_OF_MEMORY = (
+    "Out of memory. Use fewer bars (--start, --end, a longer --interval), a smaller --grid, fewer "
+    "--paths, --steps or --threads, or allow the process more memory."
 )
 
 
@@ -69,8 +74,23 @@ def main(arguments: list[str] | None = None) -> None:
     except CarrywiseError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
-    except OSError as error:
+    except Exception as error:
+        if _is_out_of_memory(error):
+            print(f"Error: {_OUT_OF_MEMORY}", file=sys.stderr)
+            sys.exit(1)
+        if not isinstance(error, OSError):
+            raise
         print(
             f"Error: {error}. Check the path, its permissions and the free space.", file=sys.stderr
         )
         sys.exit(2)
+
+
+def _is_out_of_memory(error: BaseException | None) -> bool:
+    """Under a limit on memory, loading a library or starting a thread may be what fails first."""
+    if error is None:
+        return False
+    if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
+        return True
+    signs = ("failed to map segment", "can't start new thread", "bad_alloc")
+    return any(sign in str(error) for sign in signs) or _is_out_of_memory(error.__context__)

@@ -35,7 +35,7 @@ def test_the_table_shows_its_assumptions(cli):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        (["--spot-fee", "-0.001"], "spot_fee is -0.001"),
+        (["--spot-fee", "-0.001"], "--spot-fee is -0.001"),
         (["--capital", "0"], "capital"),
         (["--capital", "nan"], "finite"),
         (["--leverage", "200"], "Lower --leverage"),
