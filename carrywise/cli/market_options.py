@@ -66,6 +66,14 @@ class MarketOptions:
     decimal: Annotated[str | None, _hint("MARK", "Of 1,234: comma or point.")] = None
     funding_unit: Annotated[str | None, _hint("UNIT", "fraction or percent.")] = None
     staking_unit: Annotated[str | None, _hint("UNIT", "fraction or percent.")] = None
+    cash_rate_unit: Annotated[str | None, _hint("UNIT", "fraction or percent.")] = None
+    volume_unit: Annotated[
+        list[str] | None, _hint("[ROLE=]UNIT", "coins, money, or a contract's coins: perp=0.1.")
+    ] = None
+    rows: Annotated[
+        list[str] | None,
+        _hint("[ROLE.]COLUMN=VALUE", "Of several venues or symbols: exchange=bybit."),
+    ] = None
     funding_interval: Annotated[
         str | None, _hint("LENGTH", "How long a rate is paid for, if rows repeat it: 8h.")
     ] = None
@@ -107,4 +115,4 @@ class MarketOptions:
     def _hints(self) -> dict[str, Any]:
         from carrywise.data.readers.hints import Hints
 
-        return {hint.name: getattr(self, hint.name) or None for hint in fields(Hints)}
+        return {hint.name: getattr(self, hint.name, None) or None for hint in fields(Hints)}
