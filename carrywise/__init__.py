@@ -6,7 +6,10 @@ The names here are the public API. Each is imported on first use, so that the co
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from carrywise.moved import install as _keep_released_paths
+from carrywise.version import __version__ as __version__
+
+_keep_released_paths()
 
 if TYPE_CHECKING:
     from carrywise.adapters.markets import load_market as load_market

@@ -31,6 +31,15 @@ class Settings(BaseModel):
             message = " ".join(dict.fromkeys(map(self._describe, problems)))
             raise SettingError(message, names) from None
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        # A pickle from an earlier version lacks the settings added since.
+        defaults = {
+            key: field.get_default(call_default_factory=True)
+            for key, field in type(self).model_fields.items()
+            if key not in state["__dict__"] and not field.is_required()
+        }
+        super().__setstate__({**state, "__dict__": state["__dict__"] | defaults})
+
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some settings changed."""
         return type(self)(**{**dict(self), **changes})

@@ -11,8 +11,8 @@ from typing import Annotated
 
 import typer
 
-from carrywise import __version__
 from carrywise.errors import CarrywiseError, InputError
+from carrywise.version import __version__
 
 # Each is a module here, holding a command or a group of commands of the same name.
 COMMANDS = (
