@@ -4,9 +4,10 @@ Each file holds its rows together with the spans that they answer for, and is re
 step. So a crash leaves either the old file or the new one, and no index to fall out of step.
 """
 
+import hashlib
 import json
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -15,15 +16,19 @@ import numpy as np
 
 from carrywise.data.align import Candles, Funding, snap
 from carrywise.errors import CarrywiseError, InputError
-from carrywise.units import HOUR, Floats, Ints
+from carrywise.units import DAY, HOUR, Floats, Ints
 
 Span: TypeAlias = tuple[int, int]  # half open: candles by their open, settlements by their hour
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SERIES = ("funding", "spot", "perp", "mark")
 CANDLE_COLUMNS = ("timestamp", "open", "high", "low", "close", "volume", "taker_buy_volume")
 FUNDING_COLUMNS = ("timestamp", "funding_rate")
+OPEN_INTEREST_COLUMNS = ("timestamp", "open_interest")
+_HOURLY = {"funding": FUNDING_COLUMNS, "open_interest": OPEN_INTEREST_COLUMNS}
 _KEY = b"carrywise"
+# In the footer alone, so that a table that a user has edited and saved does not inherit it.
+_DIGEST = b"carrywise_sha256"
 
 
 def home() -> Path:
@@ -45,7 +50,39 @@ def read_metadata(path: Path) -> dict[str, Any] | None:
         return None
 
 
-def _metadata(schema: Any, path: Path) -> dict[str, Any] | None:
+def read_parquet(source: Any, name: str | Path) -> tuple[Any, dict[str, Any] | None]:
+    """Any Parquet file's table, checked against whatever checksums it has, and `read_metadata`.
+
+    Raises `InputError` if a checksum fails, and pyarrow's own errors for other damage.
+    """
+    from pyarrow import parquet
+
+    damaged = InputError(
+        f"{name} is damaged: its contents do not match their checksum. Restore a copy, or move "
+        "it away and fetch it afresh."
+    )
+    file = parquet.ParquetFile(source, page_checksum_verification=True)
+    try:
+        table = file.read()
+    except OSError as error:
+        if "CRC" in str(error):
+            raise damaged from None
+        raise
+    if (digest := (file.metadata.metadata or {}).get(_DIGEST)) and digest != _digest(table):
+        raise damaged
+    return table, _metadata(table.schema, name)
+
+
+def _digest(table: Any) -> bytes:
+    """Parquet's own checksums cover the pages' values, but not their headers or the footer."""
+    digest = hashlib.sha256((table.schema.metadata or {}).get(_KEY, b""))
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        digest.update(f"{name} {column.type}".encode())
+        digest.update(column.to_numpy().tobytes())
+    return digest.hexdigest().encode()
+
+
+def _metadata(schema: Any, path: str | Path) -> dict[str, Any] | None:
     try:
         metadata = json.loads(schema.metadata[_KEY])
         newer = metadata["format_version"] > FORMAT_VERSION
@@ -76,11 +113,11 @@ class StoredSeries:
 
     def __init__(self, folder: Path, name: str, interval: int) -> None:
         self.name, self.path = name, folder / f"{name}.parquet"
-        funding = name == "funding"
-        self.columns = FUNDING_COLUMNS if funding else CANDLE_COLUMNS
-        self.step = HOUR if funding else interval
+        self.columns = _HOURLY.get(name, CANDLE_COLUMNS)
+        self.step = HOUR if name in _HOURLY else interval
         self.rows: Floats = np.empty((0, len(self.columns)))
         self.covered: list[Span] = []  # asked for and answered, if only with nothing
+        self.unarchived: list[Span] = []  # of those, holes in an archive that an API may fill
         self.metadata: dict[str, Any] = {}
         self._unsaved: list[Floats] = []
         if os.path.lexists(self.path):
@@ -96,18 +133,21 @@ class StoredSeries:
         """The rows in a span."""
         return self.rows[slice(*np.searchsorted(self.slots, [start, stop]))]
 
-    def missing(self, start: int, stop: int) -> list[Span]:
-        """The parts of a span that the venue has yet to answer for."""
-        edges = [start, *(edge for span in self.covered for edge in span), stop]
-        gaps = [(max(a, start), min(b, stop)) for a, b in zip(edges[::2], edges[1::2], strict=True)]
-        return [(a, b) for a, b in gaps if a < b]
+    def missing(self, start: int, stop: int, archive: bool = False) -> list[Span]:
+        """The parts of a span that the venue, or else its `archive`, has yet to answer for."""
+        answered = self.covered if archive else _without(self.covered, self.unarchived)
+        return _without([(start, stop)], answered)
 
     @contextmanager
-    def adding(self, origin: Mapping[str, Any]) -> Iterator[Callable[[int, int, Floats], None]]:
+    def adding(
+        self, origin: Mapping[str, Any], archive: bool = False
+    ) -> Iterator[Callable[[int, int, Floats], None]]:
         """Give a function that takes a span and its rows. They are kept, however the block ends."""
 
         def add(start: int, stop: int, rows: Floats) -> None:
-            self._unsaved.append(rows)  # first, in case of Ctrl-C between these two lines
+            self._unsaved.append(rows)  # first, in case of Ctrl-C between these lines
+            holes = self._holes(start, stop, rows) if archive else []
+            self.unarchived = _merge([*_without(self.unarchived, [(start, stop)]), *holes])
             self.covered = _merge([*self.covered, (start, stop)])
             # Rewriting only after growth of a twentieth keeps a long fetch linear in time.
             if len(rows) and 20 * sum(map(len, self._unsaved)) >= len(self.rows):
@@ -118,15 +158,26 @@ class StoredSeries:
         finally:
             self._save(origin)
 
+    def amend(self, facts: Mapping[str, Any]) -> None:
+        """Save the series as it now stands, with `facts` among its metadata."""
+        self._unsaved.append(self.rows[:0])
+        self._save(facts)
+
+    def _holes(self, start: int, stop: int, rows: Floats) -> list[Span]:
+        """Where a span lacks rows. Settlements may be any number of hours apart, up to a day."""
+        step = DAY if self.name == "funding" else self.step
+        slots = np.unique(rows[:, 0].astype(np.int64) // step * step)
+        begins, ends = np.append(start, slots + step), np.append(slots, stop)
+        hole = begins < ends
+        return list(zip(begins[hole].tolist(), ends[hole].tolist(), strict=True))
+
     def _read(self) -> None:
         import pyarrow as pa
-        from pyarrow import parquet
 
         remedy = "Move it away to have it fetched afresh, or name another folder with --out."
         try:
             with self.path.open("rb") as file:
-                table = parquet.ParquetFile(file, page_checksum_verification=True).read()
-            metadata = _metadata(table.schema, self.path)
+                table, metadata = read_parquet(file, self.path)
             if metadata is None:
                 raise InputError(f"{self.path} was not written by carrywise fetch. {remedy}")
             if len(table) != metadata["rows"]:
@@ -135,7 +186,8 @@ class StoredSeries:
             for index, column in enumerate(self.columns):
                 if column in table.column_names:
                     self.rows[:, index] = table[column].to_numpy()
-            self.covered = _merge([(int(start), int(stop)) for start, stop in metadata["covered"]])
+            self.covered = _merge(metadata["covered"])
+            self.unarchived = _merge(metadata.get("unarchived", []))
         except InputError:
             raise
         except (OSError, pa.ArrowException, LookupError, TypeError, ValueError):
@@ -153,15 +205,14 @@ class StoredSeries:
             return
         # What follows the newest row may yet be published, so it is always asked for again.
         end = int(self.slots[-1]) + self.step
-        covered = [[start, min(stop, end)] for start, stop in self.covered if start < end]
-        if covered == self.metadata.get("covered"):
-            return
-        metadata = {
-            "format_version": FORMAT_VERSION,
-            **origin,
-            "rows": len(self.rows),
-            "covered": covered,
+        spans = {
+            key: [[start, min(stop, end)] for start, stop in getattr(self, key) if start < end]
+            for key in ("covered", "unarchived")
         }
+        metadata = {**self.metadata, **origin, "rows": len(self.rows), **spans}
+        if metadata | {"fetched": None} == self.metadata | {"fetched": None}:
+            return
+        metadata["format_version"] = FORMAT_VERSION
         columns = {
             name: column.astype(np.int64) if name == "timestamp" else column
             for name, column in zip(self.columns, self.rows.T, strict=True)
@@ -171,9 +222,20 @@ class StoredSeries:
         self.metadata = metadata
 
 
-def _merge(spans: list[Span]) -> list[Span]:
+def _without(spans: list[Span], taken: list[Span]) -> list[Span]:
+    """What is left of some spans. Both lists are in order."""
+    edges = [edge for span in taken for edge in span]
+    left = [
+        (max(a, start), min(b, stop))
+        for start, stop in spans
+        for a, b in zip([start, *edges[1::2]], [*edges[::2], stop], strict=True)
+    ]
+    return [(a, b) for a, b in left if a < b]
+
+
+def _merge(spans: Iterable[Span]) -> list[Span]:
     merged: list[Span] = []
-    for start, stop in sorted(spans):
+    for start, stop in sorted((int(start), int(stop)) for start, stop in spans):
         if merged and start <= merged[-1][1]:
             merged[-1] = (merged[-1][0], max(stop, merged[-1][1]))
         else:
@@ -187,7 +249,10 @@ def _replace(path: Path, table: Any) -> None:
     draft = path.with_name(f".{path.stem}.part")
     try:
         with draft.open("wb") as file:
-            parquet.write_table(table, file, use_dictionary=False, write_page_checksum=True)
+            options = {"use_dictionary": False, "write_page_checksum": True}
+            with parquet.ParquetWriter(file, table.schema, **options) as writer:
+                writer.write_table(table)
+                writer.add_key_value_metadata({_DIGEST: _digest(table)})
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)

@@ -1,12 +1,13 @@
 import json
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pyarrow import parquet
 
-from carrywise.data.store import StoredSeries, read_metadata
+from carrywise.data.store import FORMAT_VERSION, StoredSeries, read_metadata, read_parquet
 from carrywise.errors import InputError
 
 
@@ -55,7 +56,7 @@ def test_ctrl_c_keeps_the_pages_not_yet_written(path):
 
 
 def test_a_newer_format_is_refused(path):
-    newer = {"carrywise": json.dumps({"format_version": 2})}
+    newer = {"carrywise": json.dumps({"format_version": FORMAT_VERSION + 1})}
     parquet.write_table(parquet.read_table(path).replace_schema_metadata(newer), path)
     for read in (lambda: read_metadata(path), lambda: StoredSeries(path.parent, "spot", 1)):
         with pytest.raises(InputError, match="Upgrade carrywise"):
@@ -86,3 +87,36 @@ def test_a_file_that_is_not_as_we_left_it_is_refused(path, harm, said):
     harm(path)
     with pytest.raises(InputError, match=rf"spot\.parquet .*{said}"):
         StoredSeries(path.parent, "spot", 1)
+
+
+def test_no_flipped_byte_is_read_as_data(tmp_path):
+    with StoredSeries(tmp_path, "funding", 1).adding({"coin": "ETH"}) as add:
+        add(0, 20, bars(range(20))[:, :2])
+    whole = (tmp_path / "funding.parquet").read_bytes()
+    sound, refused = read_parquet(pa.BufferReader(whole), "funding"), 0
+    for place in range(len(whole)):
+        raw = bytearray(whole)
+        raw[place] ^= 1 << place % 8
+        try:
+            read = read_parquet(pa.BufferReader(bytes(raw)), "funding")
+        except (ValueError, OSError, pa.ArrowException):
+            refused += 1
+        else:
+            assert read in (sound, (sound[0], None)), place
+    assert refused > len(whole) / 3  # the rest are statistics and other bytes that are never used
+
+
+def test_a_table_that_a_user_has_edited_and_saved_is_not_called_damaged(path):
+    parquet.write_table(parquet.read_table(path)[:9], path)
+    assert len(read_parquet(path, path)[0]) == 9
+
+
+def test_an_archive_s_holes_are_left_for_the_api(tmp_path):
+    with StoredSeries(tmp_path, "spot", 1).adding({}, archive=True) as add:
+        add(0, 10, bars([2, 3, 7, 8]))
+    series = StoredSeries(tmp_path, "spot", 1)
+    assert series.missing(0, 10, archive=True) == [(9, 10)]
+    assert series.missing(0, 10) == [(0, 2), (4, 7), (9, 10)]
+    with series.adding({}) as add:
+        add(4, 7, bars([5]))
+    assert StoredSeries(tmp_path, "spot", 1).missing(0, 9) == [(0, 2)]

@@ -75,7 +75,7 @@ def test_a_folder_reads_back_as_the_same_market(server, tmp_path):
     np.testing.assert_array_equal(read.perp_taker_buy, server.history.perp[:-1, 6])
     np.testing.assert_array_equal(direct.perp_taker_buy, read.perp_taker_buy)
     recorded = read_metadata(tmp_path / "perp.parquet")
-    expected = {"format_version": 1, "venue": "binance", "coin": "ETH", "symbol": "ETH/USDT:USDT"}
+    expected = {"format_version": 2, "venue": "binance", "coin": "ETH", "symbol": "ETH/USDT:USDT"}
     assert recorded.items() >= expected.items()
 
 
