@@ -53,6 +53,17 @@ def loopback_only():
 
 
 @pytest.fixture(autouse=True, scope="session")
+def no_proxy():
+    """A developer's own proxy would otherwise be sent the requests meant for loopback."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name in list(os.environ):
+            if name.lower().endswith("_proxy") or name in ("REQUESTS_CA_BUNDLE", "CURL_CA_BUNDLE"):
+                patch.delenv(name)
+        patch.setenv("NO_PROXY", "*")
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
 def ctrl_c_is_heard():
     """A shell makes its background jobs ignore Ctrl-C, which several tests send."""
     signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -42,7 +42,7 @@ def on_page_markdown(markdown: str, page: Page, **_: Any) -> str:
 
 def reference() -> str:
     """Every public name, and the classes that the functions return."""
-    names = [getattr(carrywise, name) for name in carrywise.__all__]
+    names = [getattr(carrywise, name) for name in dir(carrywise)]
     functions = [each for each in names if not inspect.isclass(each)]
     returned = [inspect.signature(each, eval_str=True).return_annotation for each in functions]
     results = {
