@@ -1,19 +1,27 @@
-"""How often each 95% interval of `calibrate` covers the true value.
+"""How often each 95% interval covers the true value.
 
-    python -m benchmarks.interval_coverage [SAMPLES]
+    python -m benchmarks.interval_coverage [SAMPLES] [gains|calibration]
 
-Each sample is an hourly Ornstein-Uhlenbeck basis, simulated exactly, with 8-hourly funding that
-is linear in its mean plus an AR(1) error. With 400 samples, a true 95% shows as 93 to 97.
+For a backtest's gains, a sample is a seed of a synthetic market, and the true value is the mean
+over all the seeds. For `calibrate`, it is an hourly Ornstein-Uhlenbeck basis, simulated exactly,
+with 8-hourly funding that is linear in its mean plus an AR(1) error. With 400 samples, a true 95%
+shows as 93 to 97.
 """
 
 import math
 import sys
+from collections import defaultdict
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from scipy.signal import lfilter
 
+from carrywise.adapters.markets import load_market
+from carrywise.backtests.historical.backtest import backtest
+from carrywise.backtests.stats.intervals import Gain
 from carrywise.data.market import Market
+from carrywise.strategy.account import Account
 from carrywise.strategy.estimation.calibration import calibrate
 from carrywise.strategy.estimation.fit import Fit
 from carrywise.units import HOUR, YEAR, Floats
@@ -95,9 +103,44 @@ def _autoregress(shocks: Floats, decay: float) -> Floats:
     return lfilter([1.0], [1.0, -decay], shocks)
 
 
-if __name__ == "__main__":
+def gain_coverage(gains: list[Gain]) -> tuple[float, float, float]:
+    """The shares of intervals that hold the mean gain and that lie above it, and their median
+    width over the ideal: 3.92 deviations of the estimate."""
+    estimate, low, high = np.transpose(gains)
+    true, ideal = estimate.mean(), 3.92 * estimate.std(ddof=1)
+    covered = (low <= true) & (true <= high)
+    return float(covered.mean()), float((low > true).mean()), float(np.median(high - low) / ideal)
+
+
+def report_gains(samples: int) -> None:
+    """A table for the gains of backtests, each of which has a year of history before it."""
+    print("| Market | Years | Gain | Covered | Too high | Width / ideal |\n" + "|---" * 6 + "|")
+    for market, years in product(("synthetic:eth", "synthetic:regimes"), (1, 3, 6)):
+        gains: dict[str, list[Gain]] = defaultdict(list)
+        for seed in range(samples):
+            drawn = load_market(f"{market},seed={seed},years={years + 1}")
+            result = backtest(drawn, ["hold", "threshold"], Account(impact="none"))
+            gains["`hold` over cash"].append(result["hold"].gain())
+            gains["`threshold` over cash"].append(result["threshold"].gain())
+            gains["`threshold` over `hold`"].append(result["threshold"].gain(result.hold))
+        for label, found in gains.items():
+            covered, above, width = gain_coverage(found)
+            row = f"`{market}` | {years} | {label} | {covered:.0%} | {above:.0%} | {width:.1f}"
+            print(f"| {row} |", flush=True)
+
+
+def report_calibration(samples: int) -> None:
+    """A table for the parameters that `calibrate` finds."""
     print("| Sample | κ | m | c | q | Intercept | Mean κ / true |\n" + "|---" * 7 + "|")
     for label, each in CASES.items():
-        shares, ratio = measure(each, int(sys.argv[1]) if sys.argv[1:] else 400)
+        shares, ratio = measure(each, samples)
         cells = " | ".join(f"{100 * share:.1f}" for share in shares)
         print(f"| {label} | {cells} | {ratio:.2f} |", flush=True)
+
+
+if __name__ == "__main__":
+    count = next((int(word) for word in sys.argv[1:] if word.isdigit()), 400)
+    tables = {"gains": report_gains, "calibration": report_calibration}
+    for name in [word for word in sys.argv[1:] if not word.isdigit()] or tables:
+        tables[name](count)
+        print()

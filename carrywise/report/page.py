@@ -10,10 +10,10 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
-from carrywise import __version__
 from carrywise.errors import InputError
 from carrywise.report.chart import Chart, text
 from carrywise.tables import Result, Summary, Table, to_json
+from carrywise.version import __version__
 
 # By name, so that a page loads only the code behind its own result.
 _CHARTS = {

@@ -15,8 +15,9 @@ BARS = 60
 
 @dataclass(frozen=True, eq=False)
 class Distribution:
-    """An outcome over many paths. `shortfall` is the mean of the lowest 1% and 5%.
+    """An outcome over many paths.
 
+    `shortfall` is the expected shortfall (CVaR): the mean of the lowest 1% and 5%.
     `counts` is a histogram between `edges`. It leaves out the outer 0.1% on each side.
     """
 
@@ -43,7 +44,7 @@ def describe(values: Floats, counts: Floats | None = None) -> Distribution:
     def quantile(level: float) -> float:
         return float(values[np.searchsorted(rank, level * total)])
 
-    def shortfall(level: float) -> float:
+    def expected_shortfall(level: float) -> float:
         share = np.diff(np.minimum(rank, level * total), prepend=0)
         return float(np.average(values[share > 0], weights=share[share > 0]))
 
@@ -61,7 +62,7 @@ def describe(values: Floats, counts: Floats | None = None) -> Distribution:
         deviation=deviation,
         below_zero=float(counts[values < 0].sum() / total),
         quantiles={level: quantile(level) for level in LEVELS},
-        shortfall={level: shortfall(level) for level in TAILS},
+        shortfall={level: expected_shortfall(level) for level in TAILS},
         edges=edges,
         counts=np.histogram(values[shown], edges, weights=counts[shown])[0],
     )
@@ -98,7 +99,7 @@ class Moments:
 
 
 class Sketch:
-    """A fixed number of bins, each with a count and a sum, that stand in for any number of values.
+    """A quantile sketch: a fixed number of bins that stand in for any number of values.
 
     A bin is 0.002 deviations wide near the mean, and 0.2% of its distance from it in the tails.
     """

@@ -1,4 +1,8 @@
-"""How sure a difference in returns is: a block bootstrap of days."""
+"""How sure a mean return is, when its regimes last for months.
+
+The standard error is Müller and Watson's equal-weighted cosine estimator, with Student's t. A
+block bootstrap or Newey-West errors, which look a few months apart, are far too narrow here.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,33 +11,90 @@ import numpy as np
 
 from carrywise.units import Floats
 
-DRAWS = 2000
-# Funding regimes last for months, and shorter blocks would make the interval too narrow.
-BLOCK_DAYS = 60
-FEWEST_BLOCKS = 6
 FEWEST_DAYS = 30
+FEWEST_RETURNS = 12
+# The years of history for each cosine term, and the fewest terms, in the two estimates.
+SLOW, QUICK = (3.0, 2), (40 / 365, 10)
+# The spell that a history may lack: so many years, at one deviation of hold's monthly returns.
+UNSEEN_SPELL = 0.5
 
 
 class Gain(NamedTuple):
-    """A return a year with its 95% interval, which is NaN where the sample is too short."""
+    """A return a year with its 95% interval, which is NaN where the sample is too short.
+
+    Attributes
+    ----------
+    estimate, low, high
+        The logarithmic return and the ends of its interval, as fractions a year.
+    """
 
     estimate: float
     low: float
     high: float
 
+    def __neg__(self) -> "Gain":
+        return Gain(-self.estimate, -self.high, -self.low)
 
-def gain_interval(daily: Floats, years: float) -> Gain:
-    """The sum of daily log returns over `years`, with a circular block-bootstrap interval."""
-    days, estimate = len(daily), float(daily.sum() / years)
-    if days < FEWEST_DAYS or not math.isfinite(estimate):
+
+class StandardError(NamedTuple):
+    """The standard error of a mean, and its degrees of freedom."""
+
+    size: float
+    freedom: int
+
+    def margin(self, level: float = 0.95) -> float:
+        """Half of an interval."""
+        from scipy.special import stdtrit
+
+        return self.size * float(stdtrit(self.freedom, (1 + level) / 2))
+
+
+def standard_errors(values: Floats, years: float) -> tuple[StandardError, StandardError]:
+    """Of the mean of a persistent series: from its slowest cosines, and from quicker ones too.
+
+    The first sees regimes that last for much of the history, and the second is less noisy.
+    """
+    from scipy.fft import dct
+
+    power = dct(values, norm="ortho")[1:] ** 2 / len(values)
+    terms = (power[: max(fewest, int(years / each))] for each, fewest in (SLOW, QUICK))
+    slow, quick = (StandardError(math.sqrt(part.mean()), len(part)) for part in terms)
+    return slow, quick
+
+
+def gain_interval(
+    daily: Floats, years: float, hold: Floats | None = None, *, over_cash: bool = False
+) -> Gain:
+    """The sum of daily log returns over `years`, with its 95% interval.
+
+    Give `hold`, its returns over cash on the same days, for the gain of a strategy that times
+    the trade over hold or over cash. Such a gain is skewed: nothing while the two agree, and large
+    in a spell when they part. The upper end then allows for one spell that never came, and
+    `over_cash` it reaches as far as hold's, whose swings show the booms that may have been missed.
+    """
+    estimate = float(daily.sum() / years)
+    short = round(365 * years) < FEWEST_DAYS or len(daily) < FEWEST_RETURNS
+    if short or not math.isfinite(estimate):
         return Gain(estimate, math.nan, math.nan)
-    length = min(BLOCK_DAYS, days // FEWEST_BLOCKS)
-    count = round(days / length)
-    total = np.concatenate([[0.0], np.cumsum(np.concatenate([daily, daily[:length]]))])
-    blocks = total[length : length + days] - total[:days]
-    starts = np.random.default_rng(0).integers(days, size=(DRAWS, count))
-    draws = blocks[starts].mean(axis=1) * days / length / years
-    # A few blocks understate the spread. Widen it by n/(n-1), and from normal to Student's t.
-    widen = math.sqrt(count / (count - 1)) * (1 + 1.21 / (count - 1) + 1.44 / (count - 1) ** 2)
-    low, high = estimate + widen * (np.quantile(draws, [0.025, 0.975]) - estimate)
-    return Gain(estimate, float(low), float(high))
+    below = above = _margin(daily, years)
+    if hold is not None:
+        if over_cash and np.isfinite(hold).all():
+            above = max(above, _margin(hold, years))
+        above = math.hypot(above, _monthly_deviation(hold, years) * UNSEEN_SPELL / years)
+    return Gain(estimate, estimate - below, estimate + above)
+
+
+def _margin(daily: Floats, years: float) -> float:
+    slow, quick = standard_errors(daily, years)
+    # Two cosines can both be small by chance, which must not pass for certainty.
+    return max(slow.margin(), quick.margin(0.8)) * len(daily) / years
+
+
+def _monthly_deviation(daily: Floats, years: float) -> float:
+    """Of the mean return over a month, or a sixth of a shorter run, as a rate a year."""
+    a_year = len(daily) / years
+    known = daily[np.isfinite(daily)]  # up to ruin
+    length = max(min(round(a_year / 12), len(known) // 6), 1)
+    if len(known) <= length:
+        return 0.0
+    return float(np.convolve(known, np.full(length, a_year / length), "valid").std())

@@ -1,17 +1,16 @@
 """Is the best run of a sweep luck? The deflated Sharpe ratio, and the probability of overfitting.
 
-The first is Bailey and López de Prado's, with a standard error that allows for autocorrelation.
+The first is Bailey and López de Prado's, with a standard error that allows for long regimes.
 The second is Bailey, Borwein, López de Prado and Zhu's combinatorially symmetric cross-validation.
 """
 
 import math
 from dataclasses import dataclass
 from itertools import combinations
-from statistics import NormalDist
 
 import numpy as np
 
-from carrywise.backtests.stats.intervals import BLOCK_DAYS, FEWEST_BLOCKS
+from carrywise.backtests.stats.intervals import StandardError, standard_errors
 from carrywise.backtests.stats.metrics import RISKLESS
 from carrywise.jit import compiled
 from carrywise.tables import number, percent
@@ -20,9 +19,10 @@ from carrywise.units import Floats, Ints
 # Of four years, a block is four months: about as long as a funding regime lasts.
 BLOCKS = 12
 FEWEST_DAYS = 5 * BLOCKS
+FEWEST_RETURNS = 2 * BLOCKS  # which binds on bars longer than a day
 CONVINCING = 0.95  # the deflated Sharpe ratio passes from here up
 TOLERABLE = 0.10  # the probability of overfitting passes from here down
-_ROOT_YEAR = math.sqrt(365)
+DECADES = 30  # years
 
 
 @dataclass(frozen=True)
@@ -37,15 +37,21 @@ class Overfitting:
     overfitting_probability: float = math.nan
     in_sample_sharpe: float = math.nan  # of the run that is picked, as the median over splits
     out_of_sample_sharpe: float = math.nan
+    returns_a_year: float = 365.0  # fewer on bars longer than a day
+
+    @property
+    def fewest_days(self) -> int:
+        """The shortest run on which the two are measured."""
+        return max(FEWEST_DAYS, round(FEWEST_RETURNS * 365 / self.returns_a_year))
 
     def sentences(self) -> list[str]:
         """What each measure means for this sweep."""
         if not self.trials:
             return ["No run ever traded, so there is nothing to test for overfitting."]
-        if self.days < FEWEST_DAYS:
+        if self.days < self.fewest_days:
             return [
-                f"Overfitting cannot be measured on {self.days} days: it takes {FEWEST_DAYS} at "
-                "the least. Treat the best run as luck."
+                f"Overfitting cannot be measured on {self.days} days: it takes "
+                f"{self.fewest_days} at the least. Treat the best run as luck."
             ]
         return [self._on_deflation(), self._on_probability()]
 
@@ -94,73 +100,98 @@ def block_sums(daily: Floats) -> Floats:
     return np.stack([np.add.reduceat(x, starts, axis=1) for x in (daily, daily * daily)], axis=1)
 
 
-def assess(best: Floats, sharpe: Floats, blocks: Floats) -> Overfitting:
-    """The measures, from the best run's daily returns and each run's Sharpe ratio and sums."""
+def assess(best: Floats, sharpe: Floats, blocks: Floats, a_year: float = 365.0) -> Overfitting:
+    """The measures, from the best run's daily returns and each run's Sharpe ratio and sums.
+
+    `a_year` is the number of those returns in a year.
+    """
     # Runs that differ only in rounding, as two sizes of capital do without impact, are one trial.
     distinct = np.sort(np.unique(sharpe.round(9), return_index=True, equal_nan=False)[1])
-    sharpe, blocks, days = sharpe[distinct], blocks[distinct], len(best)
-    if days < FEWEST_DAYS or not len(sharpe):
-        return Overfitting(len(sharpe), days)
-    return Overfitting(len(sharpe), days, *_deflate(best, sharpe), *_cross_validate(blocks, days))
+    sharpe, blocks, days = sharpe[distinct], blocks[distinct], round(len(best) * 365 / a_year)
+    unmeasured = Overfitting(len(sharpe), days, returns_a_year=a_year)
+    if days < unmeasured.fewest_days or not len(sharpe):
+        return unmeasured
+    deflated = _deflate(best, sharpe, blocks, a_year)
+    validated = _cross_validate(blocks, len(best), a_year)
+    return Overfitting(len(sharpe), days, *deflated, *validated, a_year)
 
 
-def _deflate(best: Floats, sharpe: Floats) -> tuple[float, float, float]:
+def _deflate(
+    best: Floats, sharpe: Floats, blocks: Floats, a_year: float
+) -> tuple[float, float, float]:
     from scipy.special import stdtr
 
-    known = sharpe[np.isfinite(sharpe)]
-    if not len(known):
+    known = np.isfinite(sharpe)
+    if not known.any():
         return math.nan, math.nan, math.nan
-    days, ratio = len(best), best.mean() / best.std(ddof=1)
+    years, ratio, root = len(best) / a_year, best.mean() / best.std(ddof=1), math.sqrt(a_year)
     score = (best - best.mean()) / best.std()
-    lags = min(BLOCK_DAYS, days // FEWEST_BLOCKS)
     # Each day's influence on the ratio. Its variance is 1 - skew × SR + (kurtosis - 1) / 4 × SR².
-    error = _standard_error(score - ratio / 2 * (score**2 - 1), lags) * _ROOT_YEAR
-    # Runs that move together spread little, which lowers the bar as fewer trials would. A spread
-    # beyond a Sharpe ratio's own error is a real difference between them, and not luck.
-    widest = max(error, _standard_error(score, lags) * _ROOT_YEAR)
-    luck = min(known.std(ddof=1), widest) * _expected_best(len(sharpe)) if len(known) > 1 else 0.0
-    # The error is itself estimated, from few independent stretches.
-    return float(stdtr(1.5 * days / lags, (ratio * _ROOT_YEAR - luck) / error)), error, float(luck)
+    error, freedom = _error(score - ratio / 2 * (score**2 - 1), years)
+    luck = 0.0
+    if known.sum() > 1:
+        # Runs that move together spread little, which lowers the bar as fewer trials would. A
+        # spread beyond what chance gives is a real difference between them, and not luck.
+        chance = max(_chance_spread(blocks[known], len(best)), 1 / math.sqrt(len(best))) * root
+        luck = min(sharpe[known].std(ddof=1), chance) * _expected_best(len(sharpe))
+    return float(stdtr(freedom, (ratio - luck / root) / error)), error * root, float(luck)
 
 
-def _standard_error(values: Floats, lags: int) -> float:
-    """Of a mean of centred values, by Newey and West, and never below that of independent days."""
-    days = len(values)
-    # The variance of moving sums is Bartlett's weighting of the autocovariances.
-    long_run = (np.convolve(values, np.ones(lags)) ** 2).sum() / lags / (days - lags)
-    return math.sqrt(max(long_run, (values**2).sum() / (days - 1)) / days)
+def _error(values: Floats, years: float) -> StandardError:
+    """The wider of the `standard_errors`, and never narrower than that of independent days."""
+    from scipy.special import chdtri
+
+    slow, quick = standard_errors(values, years)
+    quick = quick._replace(size=max(quick.size, values.std(ddof=1) / math.sqrt(len(values))))
+    # Only decades can show that there are no long regimes: a few years hide them in noise.
+    excess = slow.freedom * (slow.size / quick.size) ** 2
+    if years >= DECADES and excess < chdtri(slow.freedom, 0.01):
+        return quick
+    return max(slow, quick, key=StandardError.margin)
+
+
+def _chance_spread(blocks: Floats, days: int) -> float:
+    """How far chance spreads the runs' daily Sharpe ratios: as far as their slowest cosines."""
+    from scipy.fft import dct
+
+    mean, square = blocks.sum(axis=2).T / days
+    by_block = blocks[:, 0] / np.diff(_block_bounds(days)) / np.sqrt(square - mean**2)[:, None]
+    slowest = dct(by_block, norm="ortho")[:, 1:3]
+    return math.sqrt(slowest.var(axis=0, ddof=1).mean() / BLOCKS)
 
 
 def _expected_best(trials: int) -> float:
     """The expected maximum of so many standard normal draws."""
-    quantile, euler = NormalDist().inv_cdf, np.euler_gamma
-    return (1 - euler) * quantile(1 - 1 / trials) + euler * quantile(1 - 1 / (trials * math.e))
+    from scipy.special import ndtri
+
+    first, second = ndtri([1 - 1 / trials, 1 - 1 / (trials * math.e)])
+    return float((1 - np.euler_gamma) * first + np.euler_gamma * second)
 
 
 def _block_bounds(days: int) -> Ints:
     return np.arange(BLOCKS + 1) * days // BLOCKS
 
 
-def _cross_validate(blocks: Floats, days: int) -> tuple[float, float, float]:
+def _cross_validate(blocks: Floats, days: int, a_year: float) -> tuple[float, float, float]:
     if len(blocks) < 2:
         return math.nan, math.nan, math.nan
     # In this order, the complement of the n-th half is the n-th from the end.
     halves = np.array(list(combinations(range(BLOCKS), BLOCKS // 2)))
     lengths = np.diff(_block_bounds(days))[halves].sum(axis=1)
-    picks = _picks(np.ascontiguousarray(blocks.transpose(1, 2, 0)), halves, lengths)
+    picks = _picks(np.ascontiguousarray(blocks.transpose(1, 2, 0)), halves, lengths, a_year)
     below, inside, outside = picks.T
     return float(below.mean()), float(np.median(inside)), float(np.median(outside))
 
 
 @compiled
-def _picks(blocks: Floats, halves: Ints, lengths: Ints) -> Floats:
+def _picks(blocks: Floats, halves: Ints, lengths: Ints, a_year: float) -> Floats:
     """For each half, its best run: whether that is below the other's median, and both ratios."""
     runs, splits = blocks.shape[2], len(halves)
     picks, ratios = np.empty((splits, 3)), np.empty((2, runs))
     for split in range(splits // 2):
         pair = (split, splits - 1 - split)
         for side, half in enumerate(pair):
-            _ratios(blocks, halves[half], lengths[half], ratios[side])
+            _ratios(blocks, halves[half], lengths[half], a_year, ratios[side])
         for side, half in enumerate(pair):
             inside, outside = ratios[side], ratios[1 - side]
             pick = inside.argmax()
@@ -173,7 +204,7 @@ def _picks(blocks: Floats, halves: Ints, lengths: Ints) -> Floats:
 
 
 @compiled
-def _ratios(blocks: Floats, half: Ints, days: int, out: Floats) -> None:
+def _ratios(blocks: Floats, half: Ints, days: int, a_year: float, out: Floats) -> None:
     """Each run's Sharpe ratio on some blocks: zero where it was flat, and -inf where ruined."""
     sums = np.zeros((2, len(out)))
     for power in range(2):
@@ -183,6 +214,6 @@ def _ratios(blocks: Floats, half: Ints, days: int, out: Floats) -> None:
                 into[run] += added[run]
     for run in range(len(out)):
         mean = sums[0, run] * (1 / days)
-        variance = (sums[1, run] - sums[0, run] * mean) * (365 / (days - 1))
-        ratio = mean * 365 / math.sqrt(variance) if variance > RISKLESS**2 else 0.0
+        variance = (sums[1, run] - sums[0, run] * mean) * (a_year / (days - 1))
+        ratio = mean * a_year / math.sqrt(variance) if variance > RISKLESS**2 else 0.0
         out[run] = -math.inf if math.isnan(mean) else ratio
