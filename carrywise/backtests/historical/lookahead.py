@@ -1,34 +1,56 @@
-"""Catch a strategy that uses later data: change the future, and see whether its past moves."""
+"""Catch look-ahead: take the future away or change it, and see whether a strategy's past moves."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import product
+from typing import Any, Literal
 
 import numpy as np
 
 from carrywise.backtests.engine.loop import make_schedule
+from carrywise.backtests.synthetic.futures import other_account, other_market
 from carrywise.data.market import Market
-from carrywise.data.series import Series
+from carrywise.errors import InputError, public
 from carrywise.strategy.account import Account
 from carrywise.strategy.policies.base import Strategy, make_plan
 from carrywise.strategy.policies.context import Context, trading_context
 from carrywise.strategy.policies.registry import StrategyLike, as_strategy
 from carrywise.tables import Result, Summary
-from carrywise.units import Floats, When, iso, show_time
+from carrywise.units import DAY, Floats, When, iso, show_time
 
 TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True, repr=False)
 class Lookahead(Result):
-    """The outcome of the check. Passing is evidence, not proof."""
+    """The outcome of the look-ahead check. Passing is evidence, not proof.
+
+    Attributes
+    ----------
+    strategy
+        The strategy's name.
+    trials
+        The number of other futures that were tried.
+    changed_after, moved_at
+        On a failure, the time after which the data differed, and that of the first decision that
+        moved, in UTC milliseconds.
+    cause
+        On a failure: `cut` if the data was cut short, `changed` if it was changed, `error` if the
+        strategy raised an error without the later data, and `random` if its decisions differ even
+        on the same data.
+    error
+        The message of that error.
+    """
 
     strategy: str
     trials: int
     changed_after: int | None = None
     moved_at: int | None = None
+    cause: Literal["cut", "changed", "error", "random"] | None = None
+    error: str = ""
 
     @property
     def passed(self) -> bool:
+        """Whether every decision stayed as it was."""
         return self.moved_at is None
 
     def describe(self) -> str:
@@ -38,9 +60,22 @@ class Lookahead(Result):
                 f"{self.strategy} passes the look-ahead check: {self.trials} changed futures "
                 "left its past as it was."
             )
+        after, moved = show_time(self.changed_after), show_time(self.moved_at)
+        if self.cause == "random":
+            return (
+                f"{self.strategy} cannot be checked for look-ahead, so its result is void: asked "
+                f"twice on the same data, it gave different bands at {moved}. Seed its random "
+                "numbers, and keep nothing between calls."
+            )
+        if self.cause == "error":
+            return (
+                f"{self.strategy} needs the future, so its result is void: it fails on the data "
+                f"up to {after}. {self.error}"
+            )
+        how = "removing" if self.cause == "cut" else "changing"
         return (
-            f"{self.strategy} sees the future, so its result is void: changing the data after "
-            f"{show_time(self.changed_after)} changed its band at {show_time(self.moved_at)}."
+            f"{self.strategy} sees the future, so its result is void: {how} the data after "
+            f"{after} changed its band at {moved}."
         )
 
     def summary(self) -> Summary:
@@ -49,9 +84,10 @@ class Lookahead(Result):
     def to_dict(self) -> dict[str, Any]:
         times = {"changed_after": self.changed_after, "moved_at": self.moved_at}
         stamps = {key: None if time is None else iso(time) for key, time in times.items()}
-        return {"passed": self.passed, "trials": self.trials, **stamps}
+        return {"passed": self.passed, "trials": self.trials, **stamps, "cause": self.cause}
 
 
+@public
 def check_lookahead(
     market: Market,
     strategy: StrategyLike,
@@ -60,30 +96,63 @@ def check_lookahead(
     start: When | None = None,
     end: When | None = None,
 ) -> Lookahead:
-    """Change prices, volumes, funding and the account's series after each of several bars, up
-    and then down, and compare the bands and costs up to that bar with what they were."""
+    """Test a strategy for look-ahead bias: the use of data from after a decision.
+
+    After each of about ten bars the data is cut short, then changed upward, then downward. No
+    band or cost up to that bar may move.
+
+    Parameters
+    ----------
+    market
+        A market or a book, or anything that `load_market` takes.
+    strategy
+        A strategy, its class or its name.
+    account
+        The account's terms. Its series and flows are cut and changed too.
+    start, end
+        The closes of the first and last traded bars, as dates or UTC milliseconds.
+
+    Returns
+    -------
+    Lookahead
+        Whether it passed, and if not, which decision moved and why.
+    """
     return check_context(as_strategy(strategy), trading_context(market, account, start, end)[0])
 
 
 def check_context(strategy: Strategy, context: Context) -> Lookahead:
     """As `check_lookahead`, for a run that is already set up."""
-    rng, market = np.random.default_rng(0), context.market
-    known = _decisions(strategy, context)
-    trials = [(cut, sign) for cut in _cuts(context, rng) for sign in (1, -1)]
-    for cut, sign in trials:
-        time = int(market.time[cut])
-        changed = Context(
-            _change_market(market, cut, sign, rng),
-            _change_account(context.account, time, sign),
-            context.start,
-            context.first,
-        )
-        past = slice(cut - context.first + 1)
-        same = np.isclose(_decisions(strategy, changed)[past], known[past], TOLERANCE, TOLERANCE)
-        if not same.all():
-            moved = context.first + int(same.all(axis=1).argmin())
-            return Lookahead(strategy.name, len(trials), time, int(market.time[moved]))
-    return Lookahead(strategy.name, len(trials))
+    time = context.market.time[context.first :]
+    known, trials = _decisions(strategy, context), 0
+    for cut, sign in product(_cuts(context, known), (0, 1, -1)):
+        after = int(time[cut])
+        try:
+            moved = _first_move(known, _decisions(strategy, _other(context, after, sign)), cut)
+        except InputError as error:
+            # A rule may need more bars than an early cut leaves, or refuse data so changed.
+            if sign or cut < len(time) // 2:
+                continue
+            return Lookahead(strategy.name, trials + 1, after, after, "error", str(error))
+        trials += 1
+        if moved is not None:
+            again = _first_move(known, _decisions(strategy, replace(context, memo={})), len(time))
+            if again is not None:
+                return Lookahead(strategy.name, trials, after, int(time[again]), "random")
+            cause: Any = "changed" if sign else "cut"
+            return Lookahead(strategy.name, trials, after, int(time[moved]), cause)
+    return Lookahead(strategy.name, trials)
+
+
+def _other(context: Context, time: int, sign: int) -> Context:
+    market = other_market(context.market, time, sign)
+    return replace(
+        context, market=market, account=other_account(context.account, time, sign), memo={}
+    )
+
+
+def _first_move(known: Floats, found: Floats, cut: int) -> int | None:
+    same = np.isclose(found[: cut + 1], known[: cut + 1], TOLERANCE, TOLERANCE).all(axis=1)
+    return None if same.all() else int(same.argmin())
 
 
 def _decisions(strategy: Strategy, context: Context) -> Floats:
@@ -96,39 +165,23 @@ def _decisions(strategy: Strategy, context: Context) -> Floats:
     return np.column_stack([plan.low, plan.high, plan.pace, plan.shift, *costs])
 
 
-def _cuts(context: Context, rng: np.random.Generator) -> list[int]:
-    """Bars after which to change the data. A short peek shows only just before what it sees,
-    so these include the bars before a settlement and a refit."""
-    market, first, last = context.market, context.first, len(context.market) - 2
-    settlements = market.settlement_time[market.settlement_time > context.start]
-    refits = [refit.rows.start for refit in context.refits]
-    cuts = {first, last, *rng.integers(first, last + 1, 2)}
-    cuts |= {market.row(time) - 1 for time in rng.permutation(settlements)[:2]}
-    cuts |= {refits[len(refits) // 2]}
-    return sorted(int(cut) for cut in cuts if first <= cut <= last)
+def _cuts(context: Context, known: Floats) -> list[int]:
+    """The traded bars after which to try other futures.
 
-
-def _change_market(market: Market, cut: int, sign: int, rng: np.random.Generator) -> Market:
-    later = np.arange(len(market)) > cut
-
-    def factor(step: float, noise: float) -> Floats:
-        return np.exp(later * (sign * step + noise * rng.standard_normal(len(market))))
-
-    price, premium = factor(0.3, 0.01), factor(0.02, 0.002)
-    scales = {"spot": price, **dict.fromkeys(("perp", "mark", "mark_high"), price * premium)}
-    for leg in ("spot", "perp"):
-        scales[f"{leg}_volume"] = factor(1.5, 0.3)
-        scales[f"{leg}_taker_buy"] = scales[f"{leg}_volume"] * np.minimum(factor(0.3, 0.3), 1)
-    columns = {k: v * scales[k] for k in scales if (v := getattr(market, k)) is not None}
-    unsettled = market.settlement_time > market.time[cut]
-    shift = unsettled * 0.005 * (sign + 0.3 * rng.standard_normal(len(unsettled)))
-    return replace(market, **columns, settlement_rate=market.settlement_rate + shift)
-
-
-def _change_account(account: Account, time: int, sign: int) -> Account:
-    changed = {
-        key: replace(value, value=value.value * np.where(value.time > time, 4.0**sign, 1.0))
-        for key, value in account
-        if isinstance(value, Series)
-    }
-    return account.model_copy(update=changed)
+    A short peek shows only just before what it sees, and only where it decides something. So
+    these include bars before a settlement, a halt and a refit, and bars at which the band jumps.
+    """
+    rng, market = np.random.default_rng(0), context.market[context.first :]
+    last = len(market) - 2
+    middle = known[:, :2].clip(0, 1).mean(axis=1)
+    jump = np.abs(np.diff(middle, prepend=middle[0]))
+    candidates = (
+        (np.searchsorted(market.time, market.settlement_time) - 1, 1),
+        (np.flatnonzero(market.stale[1:] > market.stale[:-1]), 1),
+        (np.flatnonzero(market.time % DAY == 0), 1),
+        (np.array([refit.rows.start - context.first for refit in context.refits[1:]]), 1),
+        (np.flatnonzero(jump > jump.max() / 2), 3),
+        (np.flatnonzero(middle >= middle.max() / 2), 2),
+    )
+    cuts = {0, last, *(row for rows, n in candidates for row in rng.permutation(rows)[:n])}
+    return sorted(int(cut) for cut in cuts if 0 <= cut <= last)
