@@ -80,7 +80,7 @@ def test_the_public_api_is_exactly_what_the_manual_lists():
     assert (
         sorted(re.findall(r"^\| `(\w+)", manual.split("## Results")[0], re.M)) == carrywise.__all__
     )
-    typed = re.findall(r"import (\w+) as \1", Path(carrywise.__file__).read_text("utf-8"))
+    typed = re.findall(r"import (?!_)(\w+) as \1", Path(carrywise.__file__).read_text("utf-8"))
     assert sorted(typed) == carrywise.__all__
     assert all(getattr(carrywise, name).__doc__ for name in carrywise.__all__)
 

@@ -24,8 +24,6 @@ def mathml(latex: str, display: str) -> str:
         if node.text and re.fullmatch(r"\\[A-Za-z]+|&", node.text):
             raise PluginError(f"Cannot typeset {node.text} in {latex}")
         node.text = node.text and unescape(node.text)
-        if node.tag == "mo" and node.text and node.text in "()[]|" and "fence" not in node.attrib:
-            node.set("stretchy", "false")  # as in LaTeX, only \left and \right stretch
     return tostring(root, encoding="unicode")
 
 
