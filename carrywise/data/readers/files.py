@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +16,18 @@ from carrywise.data.readers.legs import join_candles, list_names, price_column, 
 from carrywise.data.readers.names import (
     coin_in,
     coins_mentioned,
+    is_open_interest,
     meaning,
     printable,
+    quote_in,
     role_in_name,
     words,
 )
 from carrywise.data.readers.rates import join_funding, rate_column, read_funding
 from carrywise.data.readers.sheet import Sheet, as_text, is_number
+from carrywise.data.readers.side.liquidity import open_interest
 from carrywise.data.readers.sources import is_folder, is_path, paths, sheets
+from carrywise.data.series import Series
 from carrywise.errors import InputError
 
 _NEEDED = ("spot", "perp", "funding")
@@ -66,6 +70,8 @@ class _Reader:
     names: dict[str, list[str]] = field(default_factory=dict)
     coins: dict[str, dict[str, str]] = field(default_factory=dict)  # by role: coin and its file
     venue: str | None = None
+    quotes: dict[str, str | None] = field(default_factory=dict)  # by role
+    open_interest: list[Path] = field(default_factory=list)
     spare: list[Sheet] = field(default_factory=list)  # with a perp's funding or mark beside it
     unused: list[str] = field(default_factory=list)
     found: list[Finding] = field(default_factory=list)
@@ -79,6 +85,7 @@ class _Reader:
         self.names.setdefault(role, []).append(sheet.name)
         for coin in _coins(sheet, role):
             self.coins.setdefault(role, {})[coin] = sheet.name
+        self.quotes[role] = self.quotes.get(role) or _quote(sheet, role)
         if role == "perp" and "venue" in sheet.metadata:
             self.venue = printable(sheet.metadata["venue"])
         has_more = {"funding", "mark"} & _own_roles(sheet, self.hints)
@@ -112,7 +119,8 @@ class _Reader:
         self._doubt_coin(coin, source)
         name = printable(Path(source).resolve().name) if is_path(source) else coin
         roles = [role for role in MARKET_ROLES if role in self.names]
-        return align(
+        interest = self._open_interest()
+        market = align(
             legs["spot"],
             legs["perp"],
             join_funding(self.rates),
@@ -123,6 +131,18 @@ class _Reader:
             origin={role: list_names(self.names[role]) for role in roles},
             findings=dict.fromkeys(self.found),
         )
+        quote = next(filter(None, map(self.quotes.get, _NEEDED)), None)
+        return replace(market, quote=quote, open_interest=interest)
+
+    def _open_interest(self) -> Series | None:
+        """The market does not rest on this series, so a fault in it is only a warning."""
+        if not self.open_interest:
+            return None
+        try:
+            return open_interest(self.open_interest, self.hints)
+        except InputError as error:
+            self.found.append(Finding("open interest", f"Open interest was left out. {error}"))
+            return None
 
     def _require_roles(self, source: Any) -> None:
         missing = [role for role in _NEEDED if role not in self.names]
@@ -194,6 +214,17 @@ def _coins(sheet: Sheet, role: str) -> list[str]:
             if words(sheet.header[column]) == ["coin"]:
                 coins += [s for s, _ in symbols.most_common(1) if re.fullmatch(r"[A-Z]{2,8}", s)]
     return list(filter(None, coins if any(coins) else [coin_in(Path(sheet.name).name)]))
+
+
+def _quote(sheet: Sheet, role: str) -> str | None:
+    """The currency of a sheet's prices, by its symbol or else by its file's name."""
+    if sheet.metadata.get("quote"):
+        return printable(sheet.metadata["quote"])
+    symbols = [str(sheet.metadata.get("symbol", ""))]
+    for column, found in enumerate(map(meaning, sheet.header)):
+        if found and found.field == "symbol" and found.role in (None, role):
+            symbols += [symbol.upper() for symbol in sheet.sample(column)[:1]]
+    return next(filter(None, map(quote_in, [*symbols, Path(sheet.name).name])), None)
 
 
 def _own_roles(sheet: Sheet, hints: Hints) -> set[str]:
@@ -300,6 +331,9 @@ def _contents(source: Any, reader: _Reader) -> Iterator[tuple[Sheet, str]]:
     taken = set(reader.names)
     for file, role in roles.items():
         if role in taken:
+            continue
+        if role == "" and is_open_interest(file.name):
+            reader.open_interest.append(file)
             continue
         if role == "" or (complete and role is None):
             reader.unused.append(printable(file))

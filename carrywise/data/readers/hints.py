@@ -11,18 +11,21 @@ from carrywise.errors import InputError, suggest
 from carrywise.units import HOUR, parse_duration
 
 MARKET_ROLES = ("spot", "perp", "funding", "mark")
-ROLES = (*MARKET_ROLES, "staking", "peg", "depth")
+ROLES = (*MARKET_ROLES, "staking", "peg", "depth", "cash_rate", "open_interest", "flows")
 _BAR = ("time", "close", "high", "volume", "taker_buy")
 _COLUMNS = [
     *(f"{role}.{name}" for role in ("spot", "perp") for name in _BAR),
     *("mark.time", "mark.close", "mark.high", "funding.time", "funding.rate"),
     *("staking.time", "staking.rate", "peg.time", "peg.close", "depth.time", "depth.coins"),
+    *("cash_rate.time", "cash_rate.rate", "open_interest.time", "open_interest.coins"),
+    *("flows.time", "flows.flow", "flows.supply"),
 ]
 _CHOICES = {
     "date_order": ("dmy", "mdy", "ymd"),
     "decimal": ("point", "comma"),
     "funding_unit": ("fraction", "percent"),
     "staking_unit": ("fraction", "percent"),
+    "cash_rate_unit": ("fraction", "percent"),
 }
 
 
@@ -41,6 +44,7 @@ class Hints:
     funding_unit: str | None = None
     staking_unit: str | None = None
     funding_interval: int | None = None
+    cash_rate_unit: str | None = None
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Self:

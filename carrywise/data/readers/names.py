@@ -21,7 +21,7 @@ _OTHER |= {"return", "returns", "change", "prev", "previous", "bid", "ask", "vwa
 _OTHER |= {"open", "low", "adj", "fee", "pnl"}
 _LETTERS = {"t": "time", "o": "open", "h": "high", "c": "close", "v": "volume"}
 _NOT_MARKET = {"index", "premium", "depth", "trades", "metrics", "interest", "ledger", "result"}
-_NOT_MARKET |= {"readme", "staking", "apr", "peg"}
+_NOT_MARKET |= {"readme", "staking", "apr", "peg", "oi", "openinterest"}
 _NOT_COINS = {"price", "prices", "data", "close", "binance", "bybit", "okx", "hyperliquid", "hl"}
 _NOT_COINS |= {"kraken", "coinbase", "kucoin", "bitget", "deribit", "dydx", "gate", "um", *_QUOTE}
 _MAJOR_COINS = {"btc", "eth", "sol", "xrp", "bnb", "doge", "ada", "avax", "ltc"}
@@ -122,6 +122,17 @@ def coin_in(text: str) -> str | None:
         if not is_word and not re.fullmatch(r"\d+[MHD]?", coin):
             return "BTC" if coin == "XBT" else coin
     return None
+
+
+def quote_in(text: str) -> str | None:
+    """The quote currency of an exchange's symbol within a text: USDT for ETH/USDT:USDT."""
+    found = re.search(r"(USDT|USDC|FDUSD|(?<!BN)BUSD|USD)(?:PERP)?(?![A-Z])", text.upper())
+    return found[1] if found and coin_in(text) else None
+
+
+def is_open_interest(name: str) -> bool:
+    """Whether a file is named for open interest."""
+    return bool(re.search(r"\b(open ?interests?|oi)\b", " ".join(words(name))))
 
 
 def coins_mentioned(name: str) -> list[str]:

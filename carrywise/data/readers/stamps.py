@@ -60,6 +60,11 @@ class Stamps:
     time: Ints
     local: Ints | None  # the times as written, where they name no zone
     at_close: bool  # the column's name says that it is a bar's close
+    column: int
+
+    def row(self, index: int | np.integer) -> int:
+        """The sheet's row for one of the times."""
+        return int(index if isinstance(self.rows, slice) else self.rows[index])
 
 
 def read_stamps(sheet: Sheet, role: str, hints: Hints) -> Stamps:
@@ -127,10 +132,10 @@ def _read(sheet: Sheet, column: int, role: str, hints: Hints) -> Stamps:
     time, found = time[rows], meaning(name)
     at_close = found is not None and found.field == "close_time"
     if zoned:
-        return Stamps(rows, time, None, at_close)
+        return Stamps(rows, time, None, at_close, column)
     if in_name := re.search(r"(?i)(utc|gmt) ?([+-]\d[\d:]*)?", name):
-        return Stamps(rows, to_utc(time, zone(in_name[0].strip())), None, at_close)
-    return Stamps(rows, to_utc(time, hints.zone_of(role) or UTC), time, at_close)
+        return Stamps(rows, to_utc(time, zone(in_name[0].strip())), None, at_close, column)
+    return Stamps(rows, to_utc(time, hints.zone_of(role) or UTC), time, at_close, column)
 
 
 def _from_numbers(sheet: Sheet, column: int, values: Floats) -> tuple[Ints, Flags, bool]:

@@ -4,7 +4,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from carrywise.data.readers.side import read_depth, read_peg, read_staking
+from carrywise.data.readers.files import read_market
+from carrywise.data.readers.side import (
+    read_cash_rate,
+    read_depth,
+    read_flows,
+    read_open_interest,
+    read_peg,
+    read_staking,
+)
 from carrywise.errors import InputError
 from carrywise.units import DAY, parse_time
 
@@ -106,3 +114,81 @@ def test_depth_at_another_distance_is_not_taken(near, far):
 def test_a_zero_is_shown_in_its_refusal():
     with pytest.raises(InputError, match=r"row 2.*'0' is not above zero"):
         read_depth(table(depth=[5, 0, 6]))
+
+
+def saved(tmp_path, text, name="series.csv"):
+    (tmp_path / name).write_text(text)
+    return tmp_path / name
+
+
+def test_freds_bills_are_in_percent_however_small(tmp_path):
+    rows = "2021-01-14,0.09\n2021-01-15,0.04\n2021-01-18,{}\n2021-01-19,0.04\n"
+    for header, holiday in (("observation_date,DTB3", ""), ("DATE,DGS3MO", ".")):
+        series = read_cash_rate(saved(tmp_path, f"{header}\n{rows.format(holiday)}"))
+        np.testing.assert_allclose(series.value, [0.0009, 0.0004, 0.0004])
+        assert series.time[0] == parse_time("2021-01-15")
+    monthly = read_cash_rate(saved(tmp_path, "DATE,TB3MS\n2024-01-01,5.22\n2024-02-01,5.24\n"))
+    assert monthly.time.tolist() == [parse_time("2024-02-01"), parse_time("2024-03-01")]
+
+
+def test_the_unit_of_a_cash_rate():
+    assert read_cash_rate(table(rate=[0.04, 0.05, 0.05])).value[0] == 0.04
+    assert read_cash_rate(table(rate=[0.04, 0.5, 1.5])).value[0] == 0.0004
+    assert read_cash_rate(table(tbill=[0.0412, 0.0415, 0.042])).value[0] == 0.0412
+    doubtful = table(tbill=[0.04, 0.05, 0.02])
+    with pytest.raises(InputError, match="--cash-rate-unit"):
+        read_cash_rate(doubtful)
+    assert read_cash_rate(doubtful, cash_rate_unit="percent").value[0] == 0.0004
+    assert read_cash_rate(doubtful, cash_rate_unit="fraction").value[0] == 0.04
+
+
+@pytest.mark.parametrize("read", [read_staking, read_cash_rate])
+@pytest.mark.parametrize("rates", [[0.031, 0.032, 3.3], [3.1, 0.032, 0.033]])
+def test_a_rate_that_changes_its_unit_is_refused(read, rates):
+    with pytest.raises(InputError, match=r"row \d.*changes its unit"):
+        read(table(apr=rates))
+
+
+def test_open_interest_is_in_coins():
+    okx = table(oi=5e4, oiCcy=[5e3, 0, 6e3], oiUsd=1e7)
+    assert read_open_interest(okx).value.tolist() == [5e3, 6e3]
+    binance = table(sum_open_interest_value=1e7, sum_open_interest=5e3)
+    assert read_open_interest(binance).value[0] == 5e3
+    with pytest.raises(InputError, match="looks like money"):
+        read_open_interest(table(open_interest_usd=1e7))
+
+
+def test_daily_flows_are_spread_and_timed_ones_land_at_once(tmp_path):
+    noon = np.array([FIRST, FIRST + DAY // 2, FIRST + DAY])
+    daily = read_flows(saved(tmp_path, "date,flow\n2024-03-01,30\n2024-03-01,-10\n2024-03-09,5\n"))
+    assert daily.level(noon).tolist() == [0, 10, 20]
+    assert (daily.value[-1], daily.supply) == (25, False)
+    for clock, landed in (("12:00", [0, 30, 30]), ("00:00", [30, 30, 30])):
+        timed = read_flows(saved(tmp_path, f"time,flow\n2024-03-01 {clock},30\n"))
+        assert timed.level(noon).tolist() == landed
+    supply = read_flows(table(supply=[100.0, 120, 90]))
+    assert supply.supply
+    assert supply.level(noon + DAY).tolist() == [100, 110, 120]
+    assert read_flows(table(**{"Supply (millions)": 2.5})).value[0] == 2.5e6
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"supply": [5.0, -1, 5]}, "row 2.*negative"),
+        ({"supply": 5.0, "flow": 1.0}, "both"),
+        ({"amount": 5.0}, "neither"),
+        ({"supply": [5.1e9, 5.2e9, 5.3e3]}, "row 3.*changes its unit"),
+    ],
+)
+def test_flows_in_doubt(columns, message):
+    with pytest.raises(InputError, match=message):
+        read_flows(table(**columns))
+
+
+def test_the_books_series(test_data):
+    bills = read_cash_rate(test_data / "book/DTB3.csv")
+    assert bills.at(np.array([parse_time("2020-01-03")]))[0] == pytest.approx(0.0151)
+    supply = read_flows(test_data / "book/usde-supply.csv")
+    assert supply.level(np.array([parse_time("2023-12-13")]))[0] == 5_420_711
+    assert read_market(test_data / "book/bybit-eth").open_interest.value[0] == 17932.205

@@ -1,0 +1,117 @@
+"""Money that enters and leaves a fund: signed flows, or the supply whose changes they are."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from carrywise.data.candles import usual_step
+from carrywise.data.readers.hints import Hints
+from carrywise.data.readers.names import words
+from carrywise.data.readers.sheet import Sheet
+from carrywise.data.readers.side import common
+from carrywise.data.readers.sources import sheets
+from carrywise.data.readers.stamps import Stamps, read_stamps
+from carrywise.data.series import Flows
+from carrywise.errors import InputError
+from carrywise.units import DAY, Floats
+
+_NAMES = {
+    "flow": {"flow", "flows", "netflow", "netflows", "cashflow"},
+    "supply": {"supply", "circulating", "outstanding", "totalsupply"},
+}
+_DERIVED = {"change", "delta", "diff", "pct", "percent", "cum", "cumulative", "growth", "share"}
+_SCALES = {
+    1e3: {"k", "thousand", "thousands"},
+    1e6: {"m", "mm", "mn", "musd", "million", "millions"},
+    1e9: {"b", "bn", "billion", "billions"},
+}
+_FEWEST_DAILY = 5  # midnights in a row that show daily figures, and not flows timed at 00:00
+
+
+def read_flows(source: Any, **hints: Any) -> Flows:
+    """Mints and redemptions, from a table with a time and either a `flow` or a `supply`."""
+    parsed = Hints.parse(hints)
+    read = [_part(sheet, parsed) for sheet in sheets(source, "the flows table", parsed)]
+    series = common.joined([part for part, _, _ in read])
+    if len(kinds := {(job, span) for _, job, span in read}) > 1:
+        raise InputError(
+            f"{series.name} mix flows with a supply, or daily figures with timed ones. Give "
+            "files of one kind."
+        )
+    job, span = kinds.pop()
+    level = series.value if job == "supply" else np.cumsum(series.value)
+    return Flows(series.name, series.time, level, series.notes, job == "supply", span)
+
+
+def _part(sheet: Sheet, hints: Hints) -> tuple[common.Part, str, int]:
+    """A sheet's figures at the times by which they have landed, their kind, and their span."""
+    job, column = _column(sheet, hints)
+    stamps = read_stamps(sheet, "flows", hints)
+    name = sheet.header[column]
+    scale = next((scale for scale, said in _SCALES.items() if said & set(words(name))), 1.0)
+    if sheet.is_percent(column, None):
+        raise InputError(f"{name!r} in {sheet.name} is in percent. Give the {job} as money.")
+    value = common.numbers(sheet, column, stamps, hints, signed=True) * scale
+    note = f"the {job} is from {name!r}{f', times {scale:,.0f}' if scale > 1 else ''}."
+    time, span = stamps.time, 0
+    if _is_daily(sheet, stamps):
+        stated = hints.stamped.get("flows") or ("close" if stamps.at_close else "open")
+        time, span = time + DAY * (stated == "open"), DAY
+        day = "that begins" if stated == "open" else "that ends"
+        note += f" Each {'change' if job == 'supply' else 'figure'} is spread over the day {day}"
+        note += " at its stamp."
+    elif job == "supply" and usual_step(time) == DAY == np.diff(np.unique(time)).min():
+        span = DAY
+        note += " Each change is spread over the day that ends at its stamp."
+    else:
+        note += f" Each {'change' if job == 'supply' else 'flow'} lands at its stamp."
+    if job == "supply":
+        _check_supply(sheet, column, stamps, value)
+    else:
+        time, group = np.unique(time, return_inverse=True)
+        if blank := int(np.isnan(value).sum()):
+            note += f" {blank:,} of its rows have no figure, and count as no flow."
+        value = np.bincount(group, np.nan_to_num(value)).astype(np.float64)
+    notes = common.notes_on(sheet, stamps, column, "flows", note, hints)
+    return common.Part(Path(sheet.name).name, time, value, notes), job, span
+
+
+def _column(sheet: Sheet, hints: Hints) -> tuple[str, int]:
+    found = {job: sheet.chosen("flows", job, hints) for job in _NAMES}
+    if all(column is None for column in found.values()):
+        header = [set(words(name)) for name in sheet.header]
+        for job, names in _NAMES.items():
+            fits = {c: len(said) > 1 for c, said in enumerate(header) if said & names}
+            fits = {c: rank for c, rank in fits.items() if not header[c] & _DERIVED}
+            found[job] = sheet.best(fits, "flows", job)
+    named = [(job, column) for job, column in found.items() if column is not None]
+    if len(named) != 1:
+        raise InputError(
+            f"{sheet.name} has {'both a `flow` and' if named else 'neither a `flow` nor'} a "
+            f"`supply` column: it has {sheet.listed()}. A flow is signed money, and a supply is a "
+            "level. Name one with --column flows.flow=NAME or --column flows.supply=NAME."
+        )
+    return named[0]
+
+
+def _is_daily(sheet: Sheet, stamps: Stamps) -> bool:
+    """Whether the stamps are bare dates, or else midnights that follow each other day by day."""
+    if not common.at_midnight(stamps):
+        return False
+    if usual_step(stamps.time) == DAY and len(np.unique(stamps.time)) >= _FEWEST_DAILY:
+        return True
+    kind = sheet.table[stamps.column].type
+    if pa.types.is_timestamp(kind):
+        # Workbooks and pandas hold a date as a midnight. Only CSV with a clock gives seconds.
+        return stamps.local is not None and kind.unit != "s"
+    return stamps.local is not None and ":" not in "".join(sheet.sample(stamps.column))
+
+
+def _check_supply(sheet: Sheet, column: int, stamps: Stamps, supply: Floats) -> None:
+    if (supply < 0).any():
+        problem = "is negative, which a supply cannot be. If these are flows, call the column flow."
+        raise sheet.refuse(column, stamps.row(np.argmax(supply < 0)), problem)
+    remedy = "Write the whole column in one unit or, if the step is real, give it as a flow."
+    common.refuse_change_of_unit(sheet, column, stamps, supply, [1e3, 1e6, 1e9, 1e18], remedy)

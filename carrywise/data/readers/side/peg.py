@@ -1,0 +1,49 @@
+"""A staked token's price in coins."""
+
+from typing import Any
+
+import numpy as np
+
+from carrywise.data.candles import typical, usual_step
+from carrywise.data.readers.hints import Hints
+from carrywise.data.readers.names import meaning
+from carrywise.data.readers.sheet import Sheet
+from carrywise.data.readers.side.common import Values, numbers, read_series, value_column
+from carrywise.data.readers.stamps import Stamps
+from carrywise.data.series import Series
+from carrywise.errors import InputError
+
+
+def read_peg(source: Any, reference: Any = None, **hints: Any) -> Series:
+    """The staked token's price in coins: a series of ratios, or prices over the coin's own."""
+    parsed = Hints.parse(hints)
+    peg = read_series(source, "peg", _prices, parsed)
+    if reference is not None:
+        coin = read_series(reference, "peg", _prices, parsed)
+        time, ours, theirs = np.intersect1d(peg.time, coin.time, return_indices=True)
+        if len(time) < 2:
+            raise InputError(
+                f"{peg.name} and {coin.name} share fewer than two times. Give --peg and "
+                "--peg-reference for the same dates, at one interval."
+            )
+        ratio = peg.value[ours] / coin.value[theirs]
+        peg = Series(f"{peg.name} over {coin.name}", time, ratio, peg.notes + coin.notes)
+    if not 0.5 < (usual := typical(peg.value)) < 2:
+        raise InputError(
+            f"The peg in {peg.name} is typically {usual:.6g}, but a staked token is worth about "
+            "one coin. Give the token's price with --peg and the coin's with --peg-reference."
+        )
+    return peg
+
+
+def _prices(sheet: Sheet, stamps: Stamps, hints: Hints) -> Values:
+    def rank(said: set[str]) -> tuple[int, int] | None:
+        kinds = ({"peg", "ratio"}, {"close", "last"}, {"price", "rate"})
+        return next(((n, len(said)) for n, kind in enumerate(kinds) if said & kind), None)
+
+    column = value_column(sheet, "peg", "close", hints, rank)
+    note = f"prices are from {sheet.header[column]!r}."
+    found = meaning(sheet.header[column])
+    is_close = found is not None and found.field == "close" and found.rank < 2
+    period = usual_step(stamps.time) if is_close else 0
+    return Values(numbers(sheet, column, stamps, hints), column, note, period)
