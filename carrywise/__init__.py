@@ -12,6 +12,7 @@ from carrywise.version import __version__ as __version__
 _keep_released_paths()
 
 if TYPE_CHECKING:
+    from carrywise.adapters.markets import load_book as load_book
     from carrywise.adapters.markets import load_market as load_market
     from carrywise.adapters.vectorbt import to_vectorbt as to_vectorbt
     from carrywise.backtests.historical.backtest import backtest as backtest
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from carrywise.backtests.risk.capacity import capacity as capacity
     from carrywise.backtests.risk.stress import stress as stress
     from carrywise.backtests.sweeps.sweep import sweep as sweep
+    from carrywise.data.book import Book as Book
     from carrywise.data.market import Market as Market
     from carrywise.errors import CarrywiseError as CarrywiseError
     from carrywise.errors import CarrywiseWarning as CarrywiseWarning
@@ -31,6 +33,8 @@ if TYPE_CHECKING:
     from carrywise.strategy.control.solution import solve as solve
     from carrywise.strategy.estimation.calibration import Calibration as Calibration
     from carrywise.strategy.estimation.calibration import calibrate as calibrate
+    from carrywise.strategy.policies.allocation import Allocator as Allocator
+    from carrywise.strategy.policies.allocation import Snapshot as Snapshot
     from carrywise.strategy.policies.banded import Banded as Banded
     from carrywise.strategy.policies.base import Band as Band
     from carrywise.strategy.policies.base import Strategy as Strategy
@@ -40,6 +44,10 @@ if TYPE_CHECKING:
 else:
     _HOMES = {
         "load_market": "adapters.markets",
+        "load_book": "adapters.markets",
+        "Book": "data.book",
+        "Allocator": "strategy.policies.allocation",
+        "Snapshot": "strategy.policies.allocation",
         "to_vectorbt": "adapters.vectorbt",
         "backtest": "backtests.historical.backtest",
         "capacity": "backtests.risk.capacity",

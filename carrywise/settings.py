@@ -66,8 +66,8 @@ class Settings(BaseModel):
         return f"{cls._words_for(name)} is {problem['input']!r}, but {rule}.{hint}"
 
 
-def read_toml(path: str | Path) -> dict[str, Any]:
-    """A TOML file, whichever editor saved it."""
+def read_text(path: str | Path) -> str:
+    """A small file of settings, whichever editor saved it."""
     try:
         raw = Path(path).read_bytes()
     except OSError as error:
@@ -77,7 +77,12 @@ def read_toml(path: str | Path) -> dict[str, Any]:
         text = raw.decode("utf-16" if wide else "utf-8-sig")
     except UnicodeDecodeError:
         text = raw.decode("cp1252", errors="replace")
-    lines = text.replace("\xa0", " ").splitlines()
+    return text.replace("\xa0", " ")
+
+
+def read_toml(path: str | Path) -> dict[str, Any]:
+    """A TOML file, whichever editor saved it."""
+    lines = read_text(path).splitlines()
     try:  # a code fence is what pasting from a manual leaves
         return tomllib.loads("\n".join("" if line.startswith("```") else line for line in lines))
     except tomllib.TOMLDecodeError as error:

@@ -1,19 +1,34 @@
 """One way in for every kind of market: a venue, files, tables, or a synthetic one."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from carrywise.adapters.book_file import (
+    BookFile,
+    Entry,
+    blaming,
+    default_name,
+    is_book_file,
+    read_book_file,
+    read_book_table,
+)
+from carrywise.data.assembly import assemble
+from carrywise.data.book import Book, Member
+from carrywise.data.checks import refuse_shifted
 from carrywise.data.market import Market
-from carrywise.errors import InputError
+from carrywise.errors import InputError, public
 from carrywise.strategy.estimation.schedule import FIT_WINDOW
 from carrywise.units import When, parse_time, show_time
 
-_VENUE = re.compile(r"[A-Za-z][A-Za-z0-9]+:[^\\/:][^\\:]*")
+_VENUE = re.compile(r"[A-Za-z][A-Za-z0-9]+(?i:-archive)?:[^\\/:][^\\:]*")
+_ROLES = ("spot", "perp", "funding", "mark")
+_FETCHING = ("interval", "spot_venue", "base_url")
 
 
+@public
 def load_market(
     source: Any = None,
     *,
@@ -25,12 +40,32 @@ def load_market(
     base_url: str | None = None,
     progress: Callable[[str, int, int], None] | None = None,
     **files: Any,
-) -> Market:
+) -> Any:
     """A market from `venue:COIN`, a folder, a file, a DataFrame, or `synthetic`.
 
-    `start` and `end` select bars by their close; with `history`, earlier bars are kept for a
-    strategy to fit on. `interval`, `spot_venue` and `base_url` apply to a venue. `files` are
-    `spot`, `perp`, `funding` and `mark`, and the hints that settle how to read them.
+    Parameters
+    ----------
+    source : str, path, DataFrame or Market
+        A BOOK.toml or a list of markets gives a `Book`, as `load_book` does.
+    start, end : time, optional
+        Select bars by their close, in UTC.
+    history : bool
+        Keep the bars before `start`, for a strategy to fit on.
+    interval : str, optional
+        The length of a venue's bars, from "1m" to "1d". By default "1h".
+    spot_venue : str, optional
+        Fetch the spot leg from this venue instead.
+    base_url : str, optional
+        Reach the venue here: a mirror or a test server.
+    progress : callable, optional
+        Called with a task's name, the amount done and the total, while fetching.
+    **files
+        `spot`, `perp`, `funding` and `mark`, and the hints that settle how to read them.
+
+    Returns
+    -------
+    Market or Book
+        Both legs and funding on one grid of closes.
     """
     since = None if start is None else parse_time(start, "--start")
     until = None if end is None else parse_time(end, "--end")
@@ -39,6 +74,11 @@ def load_market(
             f"--start ({show_time(since)}) is after --end ({show_time(until)}). Swap them."
         )
     files = {key: value for key, value in files.items() if value is not None}
+    if isinstance(source, Book) or is_book_file(source) or _is_several(source):
+        options = {"interval": interval, "spot_venue": spot_venue, "base_url": base_url}
+        return load_book(
+            source, start=start, end=end, history=history, progress=progress, **options, **files
+        )
     if _is_synthetic(source):
         from carrywise.backtests.synthetic.markets import named_market
 
@@ -63,6 +103,95 @@ def load_market(
         _refuse({"interval": interval, "spot_venue": spot_venue}, "venue:COIN", "this market")
         market = _local_market(source, files)
     return market.between(None if history else since, until)
+
+
+@public
+def load_book(
+    source: Any,
+    *others: Any,
+    start: When | None = None,
+    end: When | None = None,
+    history: bool = False,
+    progress: Callable[[str, int, int], None] | None = None,
+    **options: Any,
+) -> Book:
+    """Several markets, as a book that shares one equity.
+
+    Parameters
+    ----------
+    source : path, list or mapping
+        A BOOK.toml, or its tables as a dict. Or markets, in a list or by name, each as
+        `load_market` takes it.
+    *others
+        More markets.
+    start, end : time, optional
+        Select bars by their close, in UTC.
+    history : bool
+        Keep the bars before `start`, for a strategy to fit on.
+    progress : callable, optional
+        Called with a task's name, the amount done and the total, while fetching.
+    **options
+        Those of `load_market`, for each market that can use them.
+
+    Returns
+    -------
+    Book
+        The markets on one grid, with one spot price for each coin.
+    """
+    options = {key: value for key, value in options.items() if value is not None}
+    _refuse({role: options.get(role) for role in _ROLES}, "one market", "a book")
+    if _is_synthetic(source) and not others:
+        source = load_market(source, progress=progress)
+    if isinstance(source, Book) and not others:
+        return source.between(None if history else start, end)
+    file, members = book_file_of([source, *others] if others else source), []
+    for entry in file.entries:
+        venue = is_venue(entry.data)
+        usable = {key: value for key, value in options.items() if (key in _FETCHING) == venue}
+        if _is_synthetic(entry.data) or isinstance(entry.data, Market):
+            usable = {}
+        # Files are read whole, as a market may begin after the book's end or end before its start.
+        bounds: Any = {"start": start, "end": end, "history": history} if venue else {}
+        with blaming(f"market '{entry.name}', `data`"):
+            market = load_market(
+                entry.data, progress=progress, **bounds, **usable | dict(entry.reading)
+            )
+            if not isinstance(market, Market):
+                raise InputError("It is itself a book. Name one market.")
+            market = refuse_shifted(market)
+        members.append(
+            Member(entry.name, market, entry.venue, entry.coin, entry.settings, entry.max_share)
+        )
+    book = assemble(file.name, members, file.venues, file.coins)
+    return book.between(None if history else start, end)
+
+
+def book_file_of(source: Any) -> BookFile:
+    """What a book names, with nothing loaded yet."""
+    if is_book_file(source):
+        return read_book_file(source)
+    if isinstance(source, Mapping):
+        if isinstance(source.get("market"), list):
+            return read_book_table(source, "book", Path(), "the book")
+        return BookFile("book", [Entry(str(name), data) for name, data in source.items()], {}, {})
+    sources = list(source) if isinstance(source, list | tuple) else [source]
+    return BookFile("book", [Entry(default_name(data), data) for data in sources], {}, {})
+
+
+def _is_several(source: Any) -> bool:
+    """Whether a list names several markets, and not the files of one."""
+    return (
+        isinstance(source, Sequence)
+        and not isinstance(source, str)
+        and len(source) > 1
+        and all(
+            isinstance(each, Market)
+            or is_venue(each)
+            or _is_synthetic(each)
+            or (isinstance(each, str | Path) and any(Path(each).glob("*funding*")))
+            for each in source
+        )
+    )
 
 
 def is_venue(source: Any) -> bool:

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from carrywise.cli.command import command
-from carrywise.cli.market_options import MarketOptions
+from carrywise.cli.market_options import MarketOptions, MoreMarkets
 from carrywise.cli.output import Output
 from carrywise.cli.trading_options import AccountOptions, StrategyOptions
 
@@ -16,6 +16,7 @@ def backtest(
     strategies: StrategyOptions,
     account: AccountOptions,
     output: Output,
+    others: MoreMarkets = None,
     hindsight: Annotated[
         bool,
         typer.Option("--hindsight", help="Add the best in-or-out timing, knowing all funding."),
@@ -27,14 +28,20 @@ def backtest(
 ) -> None:
     """Trade strategies through history, after every cost, and compare them with holding.
 
-    Without --strategy, all the built-in ones run. --out writes each one's ledger.
+    Without --strategy, the built-in ones run. --out writes each one's ledger. Several MARKETs, or
+    a BOOK.toml, share one equity.
     """
     from carrywise.backtests.historical.backtest import backtest
-    from carrywise.strategy.policies.registry import BUILT_IN
+    from carrywise.data.book import Book
+    from carrywise.strategy.policies.registry import BUILT_IN, usual_strategies
 
     chosen, terms = strategies.several(*BUILT_IN), account.build(market)
+    loaded = market.load(trading=True, others=others or ())
+    if not strategies.strategy:
+        usual = usual_strategies(isinstance(loaded, Book) and len(loaded.members) > 1)
+        chosen = strategies.several(*usual)
     result = backtest(
-        market.load(trading=True),
+        loaded,
         chosen,
         terms,
         start=market.start,

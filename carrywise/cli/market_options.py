@@ -1,17 +1,15 @@
 """The flags that name a market."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from carrywise.cli.output import progress
 from carrywise.errors import InputError
-
-if TYPE_CHECKING:
-    from carrywise.data.market import Market
 
 
 def _flag(metavar: str, text: str, panel: str = "Market") -> Any:
@@ -32,6 +30,12 @@ Interval = Annotated[str | None, _flag("LENGTH", "Bars to fetch, from 1m to 1d. 
 SpotVenue = Annotated[str | None, _flag("VENUE", "Fetch the spot leg from this venue instead.")]
 
 
+MoreMarkets = Annotated[
+    list[str] | None,
+    typer.Argument(metavar="[MARKET]...", help="More markets, which make a book with the first."),
+]
+
+
 @dataclass(frozen=True)
 class MarketOptions:
     """A market and its bounds."""
@@ -39,7 +43,8 @@ class MarketOptions:
     market: Annotated[
         str | None,
         typer.Argument(
-            metavar="MARKET", help="venue:COIN such as binance:ETH, a folder, a file, or synthetic."
+            metavar="MARKET",
+            help="venue:COIN such as binance:ETH, a folder, a file, BOOK.toml, or synthetic.",
         ),
     ] = None
     start: Start = None
@@ -78,10 +83,16 @@ class MarketOptions:
         str | None, _hint("LENGTH", "How long a rate is paid for, if rows repeat it: 8h.")
     ] = None
 
-    def load(self, *, trading: bool = False, inspecting: bool = False) -> "Market":
-        """The market within its bounds. For `trading`, the bars before `--start` are kept too."""
-        from carrywise.adapters.markets import is_venue, load_market
+    def load(
+        self, *, trading: bool = False, inspecting: bool = False, others: Sequence[str] = ()
+    ) -> Any:
+        """The market or the book, within its bounds. With `others`, they make a book together.
+
+        For `trading`, the bars before `--start` are kept too.
+        """
+        from carrywise.adapters.markets import is_venue, load_book, load_market
         from carrywise.data.checks import refuse_shifted
+        from carrywise.data.market import Market
 
         name = self.market or ""
         if (coin := re.fullmatch(r"([A-Z]{2,10}?)([/-]?USD[TC]?)?", name)) and not Path(
@@ -90,10 +101,10 @@ class MarketOptions:
             raise InputError(f"There is no file or folder {name}. To fetch it: binance:{coin[1]}")
         files = {role: getattr(self, role) or None for role in ("spot", "perp", "funding", "mark")}
         # A venue has no use for hints, but a staking file beside it may.
-        hints = {} if is_venue(self.market) else self._hints()
+        hints = {} if is_venue(self.market) and not others else self._hints()
         with progress() as update:
-            market = load_market(
-                self.market,
+            market = (load_book if others else load_market)(
+                [self.market, *others] if others else self.market,
                 start=self.start,
                 end=self.end,
                 history=trading,
@@ -104,10 +115,10 @@ class MarketOptions:
                 **files,
                 **hints,
             )
-        return market if inspecting else refuse_shifted(market)
+        return market if inspecting or not isinstance(market, Market) else refuse_shifted(market)
 
     def read_side(self, kind: str, *paths: str | None) -> Any:
-        """A staking, peg or depth file, read with this market's hints."""
+        """A file that stands beside a market, read with this market's hints."""
         from carrywise.data.readers import side
 
         return getattr(side, f"read_{kind}")(*paths, **self._hints())

@@ -13,13 +13,15 @@ if TYPE_CHECKING:
     from carrywise.strategy.account import Account
     from carrywise.strategy.policies.base import Strategy
 
+_MARGIN, _SIZE = "Margin and default", "Flows, size and books"
 
-def _flag(metavar: str, text: str, default: str = "") -> Any:
+
+def _flag(metavar: str, text: str, default: str = "", panel: str = "Account") -> Any:
     return typer.Option(
         metavar=metavar,
         help=f"{text} Default: {default}." if default else text,
         parser={"FRACTION": fraction, "RATE": fraction, "MONEY": money}.get(metavar),
-        rich_help_panel="Account",
+        rich_help_panel=panel,
     )
 
 
@@ -42,7 +44,7 @@ class AccountOptions:
         _flag("RATE|FILE", "Staking yield a year.", "0.03 if the coin is known to be ETH, else 0"),
     ] = None
     cash_rate: Annotated[
-        float | None, _flag("RATE", "Earned a year on capital that is not tied up.", "0.04")
+        str | None, _flag("RATE|FILE", "Earned a year on capital that is not tied up.", "0.04")
     ] = None
     delay: Annotated[int | None, _flag("BARS", "From a decision to its fill.", "1")] = None
     impact: Annotated[
@@ -64,10 +66,66 @@ class AccountOptions:
         None
     )
     maintenance_margin: Annotated[
-        float | None, _flag("FRACTION", "The short is liquidated below this margin.", "0.01")
+        float | None,
+        _flag(
+            "FRACTION",
+            "The short is liquidated below this margin.",
+            "the venue's, or 0.01",
+            _MARGIN,
+        ),
     ] = None
     liquidation_fee: Annotated[
-        float | None, _flag("FRACTION", "Charged on a liquidated notional.", "0.0125")
+        float | None, _flag("FRACTION", "Charged on a liquidated notional.", "0.0125", _MARGIN)
+    ] = None
+    maintenance_tiers: Annotated[
+        str | None,
+        _flag("TEXT|FILE", "Higher margins by notional: 65e6:0.05,150e6:0.1.", panel=_MARGIN),
+    ] = None
+    margin: Annotated[
+        str | None,
+        _flag(
+            "KIND",
+            "pooled: all cash. venue: each venue's balance. spot: the coins too.",
+            "pooled",
+            _MARGIN,
+        ),
+    ] = None
+    haircut: Annotated[
+        float | None, _flag("FRACTION", "On the coins, with --margin spot.", "0.05", _MARGIN)
+    ] = None
+    transfer_delay: Annotated[
+        str | None,
+        _flag("LENGTH|BARS", "Until a top-up arrives, with --margin venue.", "4h", _MARGIN),
+    ] = None
+    hazard: Annotated[
+        float | None, _flag("RATE", "Defaults a year that strategies expect.", "0", _MARGIN)
+    ] = None
+    loss: Annotated[
+        float | None, _flag("FRACTION", "Of the notional, in a default.", "1", _MARGIN)
+    ] = None
+    flows: Annotated[
+        str | None,
+        _flag("FILE", "Mints and redemptions: a time, and flow or supply.", panel=_SIZE),
+    ] = None
+    close: Annotated[
+        str | None,
+        _flag("HOW", "How a run ends: last, paced or none.", "last, or none with --flows", _SIZE),
+    ] = None
+    crowding: Annotated[
+        float | None,
+        _flag(
+            "RATE",
+            "Funding lost a year by a short of all the open interest.",
+            "0.25 where impact is estimated, else 0",
+            _SIZE,
+        ),
+    ] = None
+    open_interest: Annotated[
+        str | None,
+        _flag("FILE", "In coins, one side.", "the market's, or 0.35 of a day's volume", _SIZE),
+    ] = None
+    max_share: Annotated[
+        float | None, _flag("FRACTION", "Of the limit, in one market of a book.", "0.5", _SIZE)
     ] = None
 
     def build(self, market: MarketOptions) -> "Account":
@@ -80,10 +138,10 @@ class AccountOptions:
             given["peg"] = market.read_side("peg", self.peg, reference)
         elif reference is not None:
             raise InputError("--peg-reference divides the prices in --peg. Give --peg too.")
-        if self.depth is not None:
-            given["depth"] = market.read_side("depth", self.depth)
-        if self.staking is not None and as_rate(self.staking) is None:
-            given["staking"] = market.read_side("staking", self.staking)
+        for kind in ("depth", "open_interest", "flows", "staking", "cash_rate"):
+            is_rate = kind in ("staking", "cash_rate") and as_rate(given.get(kind)) is not None
+            if kind in given and not is_rate:
+                given[kind] = market.read_side(kind, given[kind])
         return Account(**given)
 
 
@@ -95,8 +153,8 @@ class StrategyOptions:
         list[str] | None,
         typer.Option(
             metavar="NAME",
-            help="banded, feedback, threshold, hold, cash, a plug-in, or file.py:Name. Repeatable "
-            "where a command compares them.",
+            help="banded, feedback, threshold, rotate, hold, cash, a plug-in, or file.py:Name. "
+            "Repeatable where a command compares them.",
             rich_help_panel="Strategy",
         ),
     ] = None

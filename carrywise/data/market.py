@@ -4,13 +4,13 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from carrywise.data.series import Series
-from carrywise.errors import InputError
+from carrywise.errors import InputError, public
 from carrywise.units import (
     DAY,
     HOUR,
@@ -66,13 +66,89 @@ class Finding:
     warns: bool = True
 
 
+class Bars:
+    """What a market and a book have in common: a regular grid of closes."""
+
+    interval: int
+    time: Ints
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __getitem__(self, rows: slice) -> Self:
+        raise NotImplementedError
+
+    def describe(self) -> str:
+        """What it is, in a line."""
+        raise NotImplementedError
+
+    @property
+    def dt(self) -> float:
+        """One bar, in years."""
+        return self.interval / YEAR
+
+    def between(self, start: When | None = None, end: When | None = None) -> Self:
+        """The bars that close from `start` to `end`, both included."""
+        since = self.time[0] if start is None else parse_time(start, "--start")
+        until = self.time[-1] if end is None else parse_time(end, "--end")
+        part = self[self.row(since) : self.row(until + 1)]
+        if not len(part):
+            raise InputError(
+                f"No bar closes between {show_time(since)} and {show_time(until)}. "
+                f"Set --start and --end, in that order, within {self.describe()}."
+            )
+        return part
+
+    def row(self, time: int | np.integer) -> int:
+        """The first row that closes at or after `time`."""
+        return int(np.searchsorted(self.time, time))
+
+
+@public
 @dataclass(frozen=True, eq=False, repr=False)
-class Market:
+class Market(Bars):
     """Spot, perp and funding history. Row `i` is what became known at `time[i]`.
 
     The grid is regular and its prices are finite. In a stale bar nothing can trade, and the
     halted leg is valued at the last good basis. Volumes are in coins, NaN where unknown and
     None where a leg has none at all. The arrays are read-only, as slices share them.
+
+    Parameters
+    ----------
+    name : str
+        What results call it.
+    interval : int
+        The length of a bar, in milliseconds.
+    time : array of int
+        Each bar's close, in UTC milliseconds.
+    spot, perp : array of float
+        Closes, in the quote currency.
+    mark, mark_high : array of float
+        The mark's close and high, or the perp's close and the mark's close where unknown.
+    stale : array of bool
+        Bars in which a leg did not trade.
+    settlement_time : array of int
+        Funding times in UTC milliseconds: sorted, on the hour, each within one of the bars.
+    settlement_rate : array of float
+        Each settlement, as a fraction for its own interval.
+    spot_volume, perp_volume, spot_taker_buy, perp_taker_buy : array of float, optional
+        In coins a bar.
+    coin, venue, quote : str, optional
+        Where the data tells them.
+    taker_fees : (float, float), optional
+        The venue's on spot and on the perp, as fractions, for a market named as venue:COIN.
+    synthetic : bool
+        Whether it was generated.
+    findings : tuple
+        What was understood of the data, and what is wrong with it.
+    origin : mapping
+        Where each series came from.
+    open_interest : series, optional
+        In coins, one side.
+    maintenance_margin : float, optional
+        The venue's own, as a fraction of the short's value, where it is public.
+    maintenance_tiers : tuple of (float, float)
+        The venue's table: a notional in the quote currency, and the margin above it.
     """
 
     name: str
@@ -80,33 +156,30 @@ class Market:
     time: Ints
     spot: Floats
     perp: Floats
-    mark: Floats  # the perp's close where the venue's mark is unknown
-    mark_high: Floats  # the mark's close where its high is unknown
+    mark: Floats
+    mark_high: Floats
     stale: Flags
-    settlement_time: Ints  # sorted, snapped to the hour, each within one of the bars
-    settlement_rate: Floats  # a fraction for its own interval
+    settlement_time: Ints
+    settlement_rate: Floats
     spot_volume: Floats | None = None
     perp_volume: Floats | None = None
     spot_taker_buy: Floats | None = None
     perp_taker_buy: Floats | None = None
     coin: str | None = None
     venue: str | None = None
-    # (spot, perp) taker fees, set only for a market that was named as venue:COIN.
     taker_fees: tuple[float, float] | None = None
     synthetic: bool = False
     findings: tuple[Finding, ...] = ()
-    origin: Mapping[str, str] = field(default_factory=dict)  # where each series came from
-    quote: str | None = None  # the currency of its prices, where the data tells
-    open_interest: Series | None = None  # in coins, one side
-    maintenance_margin: float | None = None  # the venue's own, where it is public
+    origin: Mapping[str, str] = field(default_factory=dict)
+    quote: str | None = None
+    open_interest: Series | None = None
+    maintenance_margin: float | None = None
+    maintenance_tiers: tuple[tuple[float, float], ...] = ()
 
     def __post_init__(self) -> None:
         for name in (*BAR_FIELDS, "settlement_time", "settlement_rate"):
             if (column := getattr(self, name)) is not None:
                 vars(self)[name] = read_only(column)
-
-    def __len__(self) -> int:
-        return len(self.time)
 
     def __repr__(self) -> str:
         return f"<Market {self.describe()}>"
@@ -116,11 +189,6 @@ class Market:
         label = " (synthetic)" if self.synthetic and "synthetic" not in self.name else ""
         span = f", {show_time(self.time[0])} to {show_time(self.time[-1])}" if len(self) else ""
         return f"{self.name}{label}{span}, {len(self):,} bars of {show_duration(self.interval)}"
-
-    @property
-    def dt(self) -> float:
-        """One bar, in years."""
-        return self.interval / YEAR
 
     @cached_property
     def basis(self) -> Floats:
@@ -157,7 +225,7 @@ class Market:
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(last > 0, (paid[last] - paid[first]) * YEAR / (at - since), np.nan)
 
-    def __getitem__(self, rows: slice) -> "Market":
+    def __getitem__(self, rows: slice) -> Self:
         """A run of bars with their settlements, without copying."""
         if not isinstance(rows, slice) or rows.step not in (None, 1):
             raise TypeError("Slice a market with a run of rows, such as market[:100].")
@@ -177,22 +245,6 @@ class Market:
             settlement_interval=self.settlement_interval[paid],
         )
         return part
-
-    def between(self, start: When | None = None, end: When | None = None) -> "Market":
-        """The bars that close from `start` to `end`, both included."""
-        since = self.time[0] if start is None else parse_time(start, "--start")
-        until = self.time[-1] if end is None else parse_time(end, "--end")
-        part = self[self.row(since) : self.row(until + 1)]
-        if not len(part):
-            raise InputError(
-                f"No bar closes between {show_time(since)} and {show_time(until)}. "
-                f"Set --start and --end, in that order, within {self.describe()}."
-            )
-        return part
-
-    def row(self, time: int | np.integer) -> int:
-        """The first row that closes at or after `time`."""
-        return int(np.searchsorted(self.time, time))
 
     def warnings(self) -> list[str]:
         """The findings that can change a result on these bars."""

@@ -7,7 +7,7 @@ import numpy as np
 from carrywise.backtests.engine.ledger import SOURCES
 from carrywise.backtests.historical.backtest import Backtest, Run
 from carrywise.backtests.historical.verdict import earned
-from carrywise.backtests.stats.metrics import drawdown, headroom
+from carrywise.backtests.stats.metrics import cash_growth, drawdown, headroom
 from carrywise.data.market import Market, yearly_funding
 from carrywise.report.chart import (
     BLUE,
@@ -36,7 +36,7 @@ from carrywise.report.chart import (
 )
 from carrywise.report.fits import fits_chart
 from carrywise.strategy.policies.baselines import Cash
-from carrywise.units import YEAR, Floats
+from carrywise.units import Floats
 
 Runs = Mapping[str, Run]
 # Figures that are drawn for each strategy stop here, to bound the size of the page.
@@ -183,9 +183,9 @@ def _months(market: Market, runs: Runs) -> Chart:
     years = np.arange(months[0] // 12, months[-1] // 12 + 1)
     panels = []
     for name, run in runs.items():
-        equity = run.ledger["equity"].where(run.ledger["equity"] > 0).to_numpy()[rows]
+        equity = run.ledger["nav"].where(run.ledger["nav"] > 0).to_numpy()[rows]
         grid = np.full(12 * len(years), np.nan)
-        cash = run.cash_rate * np.diff(market.time[rows]) / YEAR
+        cash = np.diff(cash_growth(run.ledger["cash_rate"].to_numpy(), market.time)[rows])
         grid[months - 12 * years[0]] = 100 * (np.diff(np.log(equity)) - cash)
         cells = {
             "type": "heatmap",

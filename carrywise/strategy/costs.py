@@ -12,6 +12,17 @@ MU_UNIT = 1e-4 / 1e6  # basis points for a million traded
 LAMBDA_UNIT = MU_UNIT * HOUR / YEAR  # basis points for a million traded an hour
 
 
+class Range(NamedTuple):
+    """An assumption, and how far it may be off."""
+
+    estimate: float
+    low: float
+    high: float
+
+
+CROWDING = Range(0.25, 0.05, 0.6)  # docs/impact.md gives the evidence
+
+
 class Costs(NamedTuple):
     """Fees and impact, in fractions, years and the quote currency.
 
@@ -27,6 +38,14 @@ class Costs(NamedTuple):
     perp_mu: float = 0.0
     kappa: float = 0.0
     q: float = 0.0
+    # Funding lost a year, over the money that is short. Times a notional, it adds to φ.
+    crowding: float = 0.0
+
+    def with_spot_of(self, other: "Costs") -> "Costs":
+        """The same costs, with the spot leg traded where `other` trades it."""
+        return self._replace(
+            spot_fee=other.spot_fee, spot_lambda=other.spot_lambda, spot_mu=other.spot_mu
+        )
 
     @property
     def fee(self) -> float:

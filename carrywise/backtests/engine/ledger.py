@@ -1,91 +1,103 @@
-"""The ledger: a row for each bar, in which the `pnl_*` columns add up to the change in equity."""
+"""The ledger of following a plan or an allocation, on whichever loop its account needs."""
 
-from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from carrywise.backtests.engine.loop import Tape, make_orders, make_schedule, make_tape, run
+from carrywise.backtests.engine.book import phases
+from carrywise.backtests.engine.book.inputs import make_book_arrays
+from carrywise.backtests.engine.book.ledger import Breakdown, book_ledger, breakdown
+from carrywise.backtests.engine.book.loop import RECORDED, run_book
+from carrywise.backtests.engine.book.state import BookArrays, BookState
+from carrywise.backtests.engine.cash_flows import SOURCES as SOURCES
+from carrywise.backtests.engine.cash_flows import Fill
+from carrywise.backtests.engine.columns import as_ledger, market_columns
+from carrywise.backtests.engine.inputs import MarketArrays, make_arrays, make_orders, make_schedule
+from carrywise.backtests.engine.loop import run
 from carrywise.backtests.engine.step import State
 from carrywise.strategy.account import Account
+from carrywise.strategy.policies.allocation import Allocation, from_plans
 from carrywise.strategy.policies.base import Plan
+from carrywise.strategy.policies.book_context import BookContext, as_book_context
 from carrywise.strategy.policies.context import Context
-from carrywise.units import Floats
+from carrywise.units import Floats, show_time
 
-SOURCES = (
-    *("funding", "staking", "basis", "interest"),
-    *("fees", "slippage", "impact", "peg", "liquidation"),
-)
+
+class Traded(NamedTuple):
+    """What came of an allocation."""
+
+    ledger: pd.DataFrame
+    markets: Breakdown
+    # What closing the open position in one more bar would cost, in fees and in all.
+    closing_fees: float
+    closing_cost: float
+    failure: str | None  # the flow that equity could not meet, which ended the run
+
+
+def has_fast_path(account: Account) -> bool:
+    """Whether one market on these terms needs nothing of the book's loop."""
+    simple = account.margin == "pooled" and not account.maintenance_tiers
+    return simple and account.flows is None and account.ending == "last"
 
 
 def trade_plan(
     plan: Plan,
     context: Context,
-    tape: Tape | None = None,
+    arrays: MarketArrays | None = None,
     *,
     position: float = 0.0,
     close: bool = True,
 ) -> pd.DataFrame:
-    """The ledger of following a plan from `position`. `tape` stands in for the market's own."""
+    """The ledger of following a plan from `position`. `arrays` stand in for the market's own.
+
+    With `close` it ends as the account says, and otherwise it stays open.
+    """
     account, market = context.account, context.market[context.first :]
-    tape = make_tape(market, account) if tape is None else tape
+    if not has_fast_path(account):
+        book = as_book_context(context)
+        panel = make_book_arrays(book, close=None if close else "none")
+        for name, values in arrays._asdict().items() if arrays else ():
+            if name != "cash_rate":
+                panel.bars[name][:, 0] = values
+        return trade_book(from_plans({0: plan}, book), book, panel, np.array([position])).ledger
+    arrays = make_arrays(context) if arrays is None else arrays
     schedule = make_schedule(context)
     orders = make_orders(plan, market.dt, account.delay)
-    recorded, _ = run(
-        tape, orders, schedule, State(account.capital, position, position), close=close
-    )
+    opening = State(account.capital, position, position)
+    recorded, _ = run(arrays, orders, schedule, opening, close=close)
     costs = [context.costs(refit) for refit in context.refits]
     spot_share = np.array([c.spot_mu / c.mu if c.mu else 0.0 for c in costs])[schedule.period]
-    columns = ledger_columns(recorded, tape, plan.low, plan.high, account, spot_share)
-    time = pd.to_datetime(market.time, unit="ms", utc=True)
-    return pd.DataFrame({"time": time, **columns}, copy=False)
+    recorded["impact_spot"] = (recorded["impact"] + recorded["fill_impact"]) * spot_share
+    return as_ledger(market.time, market_columns(recorded, arrays, plan.low, plan.high, account))
 
 
-def ledger_columns(
-    recorded: Mapping[str, Floats],
-    tape: Tape,
-    low: Floats,
-    high: Floats,
-    account: Account,
-    spot_share: Floats | float,
-) -> dict[str, Any]:
-    """Every column but `time`. `spot_share` is the spot leg's part of μ."""
-    equity, position, short = recorded["equity"], recorded["position"], recorded["short"]
-    flows = {
-        **recorded,
-        "pnl_fees": recorded["fee_spot"] + recorded["fee_perp"],
-        "pnl_slippage": recorded["slippage_spot"] + recorded["slippage_perp"],
-    }
-    margin = equity - position * tape.token
-    return {
-        "spot": tape.spot,
-        "perp": tape.perp,
-        "position": position,
-        "equity": equity,
-        **{f"pnl_{source}": flows[f"pnl_{source}"] for source in SOURCES},
-        **{
-            key: recorded[key] for key in ("fee_spot", "fee_perp", "slippage_spot", "slippage_perp")
-        },
-        "impact_spot": recorded["pnl_impact"] * spot_share,
-        "impact_perp": recorded["pnl_impact"] * (1 - spot_share),
-        "band_low": np.clip(low, 0, 1),
-        "band_high": np.clip(high, 0, 1),
-        "exposure": _ratio(position * tape.spot, equity * account.limit),
-        "traded": recorded["traded"],
-        "short": short,
-        "token": tape.token,
-        "funding_rate": tape.funding,
-        "displacement": recorded["displacement"],
-        "margin": margin,
-        "mark_high": tape.mark_high,
-        "liquidation_price": _ratio(
-            margin + short * tape.perp, short * (1 + account.maintenance_margin)
-        ),
-        "liquidated": recorded["liquidated"].astype(np.int8),
-        "stale": tape.stale.astype(np.int8),
-    }
+def trade_book(
+    allocation: Allocation,
+    context: BookContext,
+    arrays: BookArrays | None = None,
+    positions: Floats | None = None,
+) -> Traded:
+    """Follow an allocation from `positions`, in coins. `arrays` stand in for the book's own."""
+    arrays = make_book_arrays(context) if arrays is None else arrays
+    positions = np.zeros(len(context.contexts)) if positions is None else positions
+    record, decisions, state = run_book(allocation, context, arrays, positions)
+    ledger, failure = book_ledger(record, decisions, arrays, context), None
+    if (failed := record.book[RECORDED.index("failed")]).any():
+        row = int(np.flatnonzero(failed)[0])
+        when, paid = show_time(context.book.time[context.first + row]), -ledger["flow"].iloc[row]
+        who = allocation.name or "the account"
+        failure = f"On {when} {who} has no equity left to mint against."
+        if failed[row] < 0:
+            failure = (
+                f"On {when} a redemption of {-failed[row]:,.0f} takes all of {who}'s equity of "
+                f"{abs(paid):,.0f}, or more."
+            )
+    return Traded(ledger, breakdown(record, arrays, context), *_closing(arrays, state), failure)
 
 
-def _ratio(top: Floats, bottom: Floats) -> Floats:
-    return np.divide(top, bottom, out=np.zeros(len(top)), where=bottom > 0)
+def _closing(arrays: BookArrays, state: BookState) -> tuple[float, float]:
+    state.pairs["wanted"] = 0.0
+    phases.trade(arrays, state, len(arrays.bars) - 1)
+    costs = Fill(*-state.flows[:, phases.FIRST_FILL :].sum(axis=0))
+    return float(costs.fee_spot + costs.fee_perp) + 0.0, float(sum(costs)) + 0.0

@@ -1,4 +1,4 @@
-"""Many runs on one tape, side by side, keeping only running statistics.
+"""Many runs on one market, side by side, keeping only running statistics.
 
 The loops over runs are the inner ones, and their bodies are the three parts of the engine's own
 step: `accrue`, `target` and `trade`. Apart, each fits the registers, and `trade` can be skipped
@@ -16,9 +16,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from carrywise.backtests.engine.loop import NO_ORDER, Orders, Tape, read_bar
-from carrywise.backtests.engine.step import Bar, Order, State, Terms, accrue, target, trade
-from carrywise.backtests.stats.metrics import IN_MARKET
+from carrywise.backtests.engine.cash_flows import total
+from carrywise.backtests.engine.columns import IN_MARKET
+from carrywise.backtests.engine.inputs import NO_ORDER, MarketArrays, Orders, read_bar
+from carrywise.backtests.engine.step import Bar, Order, State, Terms, accrue, target, trade, traded
 from carrywise.jit import compiled, inlined
 from carrywise.units import Floats, Ints
 
@@ -49,7 +50,7 @@ class Accounts(NamedTuple):
 
     of_run: Ints
     capital: Floats
-    staking: Floats  # a fixed rate, added to the tape's
+    rates: Floats  # by account, a fixed staking and cash rate, added to the market's
     terms: Floats  # by account, refit and field of `Terms`
     period: Ints  # the refit in force at each bar
 
@@ -66,17 +67,17 @@ class Tally(NamedTuple):
 
 # How many fields each group has, and where it begins in the buffer. A field is LANES long.
 _STATES, _TALLIES, _ORDERS, _TERMS = (len(group._fields) for group in (State, Tally, Order, Terms))
-_STATE, _TALLY, _OPENING, _WANTED, _ORDER, _STAKING, _TERM, _END = accumulate(
-    (0, _STATES, _TALLIES, 1, 1, _ORDERS, 1, _TERMS)
+_STATE, _TALLY, _OPENING, _WANTED, _ORDER, _RATES, _TERM, _END = accumulate(
+    (0, _STATES, _TALLIES, 1, 1, _ORDERS, 2, _TERMS)
 )
 _PEAK, _TROUGH, _TURNOVER, _IN_MARKET, _LIQUIDATIONS = range(_TALLY, _TALLY + _TALLIES)
 _BAR_STAKING = Bar._fields.index("staking")
-_AFTER_STAKING = _BAR_STAKING + 1
+_AFTER_RATES = _BAR_STAKING + 2
 _BOUNDED = (True,)  # the second of the terms. As a constant, it costs nothing.
 
 
 def run_lanes(
-    tape: Tape, changes: Changes, accounts: Accounts, days: Ints
+    arrays: MarketArrays, changes: Changes, accounts: Accounts, days: Ints
 ) -> tuple[Floats, Floats]:
     """Each run's equity at the rows `days`, which include the first and last, and its `Tally`."""
     runs = len(changes.lengths)
@@ -85,13 +86,13 @@ def run_lanes(
     # A vector that straddles two cache lines is slower to load, so start on one.
     spare = np.zeros((_END + 8) * LANES)
     buffer = spare[-spare.ctypes.data % 64 // 8 :]
-    _run_lanes(tape, changes, bounds, accounts, days, buffer, equity, tallies)
+    _run_lanes(arrays, changes, bounds, accounts, days, buffer, equity, tallies)
     return equity, tallies
 
 
 @compiled
 def _run_lanes(
-    tape: Tape,
+    arrays: MarketArrays,
     changes: Changes,
     bounds: Ints,
     accounts: Accounts,
@@ -100,7 +101,7 @@ def _run_lanes(
     equity: Floats,
     tallies: Floats,
 ) -> None:
-    rows, runs = len(tape.spot), len(equity)
+    rows, runs = len(arrays.spot), len(equity)
     cursor, due = np.empty(LANES, np.int64), np.empty(LANES, np.int64)
     for first in range(0, runs, LANES):
         used = min(LANES, runs - first)
@@ -111,7 +112,7 @@ def _run_lanes(
             buffer[_STATE * LANES + lane] = capital  # and the rest of its state is zero
             _store(buffer, _TALLY, lane, Tally(capital, 1.0, 0.0, 0.0, 0.0))
             _store(buffer, _ORDER, lane, NO_ORDER)
-            buffer[_STAKING * LANES + lane] = accounts.staking[account]
+            _store(buffer, _RATES, lane, (accounts.rates[account, 0], accounts.rates[account, 1]))
             cursor[lane], due[lane] = bounds[first + lane], 0
         period, soonest, day, calm = -1, 0, 1, True
         for row in range(1, rows):
@@ -133,7 +134,7 @@ def _run_lanes(
                         cursor[lane], due[lane] = at, changes.row[at] if at < end else rows
                     soonest = min(soonest, due[lane])
 
-            calm = _advance(buffer, read_bar(tape, row, row == rows - 1), calm)
+            calm = _advance(buffer, read_bar(arrays, row, row == rows - 1), calm)
 
             if row == days[day]:
                 for lane in range(used):
@@ -148,7 +149,7 @@ def _run_lanes(
 @inlined
 def _advance(buffer: Floats, bar: Bar, calm: bool) -> bool:
     """Step every lane through one bar, and say whether they are calm after it."""
-    if calm and not bar.closeout and bar.forfeit == 0.0:
+    if calm and not bar.closeout and bar.forfeit == 0.0 and bar.write_off == 0.0:
         liquidated = 0
         for lane in range(LANES):
             _open(buffer, lane, bar)
@@ -177,7 +178,9 @@ def _advance(buffer: Floats, bar: Bar, calm: bool) -> bool:
     troubled = 0
     for lane in range(LANES):
         state = _state(buffer, lane)
-        troubled += (state.short != state.position) | (state.pressure != 0.0) | (state.wait != 0.0)
+        troubled += (
+            (state.short != state.position) | (state.transient_impact != 0.0) | (state.wait != 0.0)
+        )
     return not troubled
 
 
@@ -202,19 +205,17 @@ def _mark(buffer: Floats, lane: int) -> None:
 def _accrue_calmly(buffer: Floats, lane: int, bar: Bar) -> bool:
     """Book the flows that a calm run has. True if it is liquidated, and needs `_accrue`."""
     state = _calm_state(buffer, lane)
-    _, carry = accrue(state, _own_bar(buffer, lane, bar), _terms(buffer, lane))
-    # Unpacked in full, so that a new flow cannot be overlooked here.
-    basis, staking, funding, interest, _impact, peg, _liquidation, liquidated = carry
-    buffer[_STATE * LANES + lane] = state.equity + (basis + staking + funding + interest + peg)
-    return liquidated
+    _, carry, closeout = accrue(state, _own_bar(buffer, lane, bar), _terms(buffer, lane))
+    buffer[_STATE * LANES + lane] = state.equity + total(carry)
+    return closeout.liquidated
 
 
 @inlined
 def _accrue(buffer: Floats, lane: int, bar: Bar) -> None:
     before = State(buffer[_OPENING * LANES + lane], *_state(buffer, lane)[1:])
-    state, carry = accrue(before, _own_bar(buffer, lane, bar), _terms(buffer, lane))
+    state, _, closeout = accrue(before, _own_bar(buffer, lane, bar), _terms(buffer, lane))
     _store(buffer, _STATE, lane, state)
-    buffer[_LIQUIDATIONS * LANES + lane] += 1.0 if carry.liquidated else 0.0
+    buffer[_LIQUIDATIONS * LANES + lane] += 1.0 if closeout.liquidated else 0.0
 
 
 @inlined
@@ -229,9 +230,10 @@ def _aim(buffer: Floats, lane: int, bar: Bar, state: State) -> bool:
 @inlined
 def _trade(buffer: Floats, lane: int, bar: Bar) -> None:
     wanted = buffer[_WANTED * LANES + lane]
-    state, fill = trade(_state(buffer, lane), bar, wanted, _terms(buffer, lane))
+    before = _state(buffer, lane)
+    state, _ = trade(before, bar, wanted, _terms(buffer, lane))
     _store(buffer, _STATE, lane, state)
-    buffer[_TURNOVER * LANES + lane] += fill.traded / buffer[_OPENING * LANES + lane]
+    buffer[_TURNOVER * LANES + lane] += traded(before, state, bar) / buffer[_OPENING * LANES + lane]
 
 
 @inlined
@@ -254,8 +256,9 @@ def _terms(buffer: Floats, lane: int) -> Terms:
 
 @inlined
 def _own_bar(buffer: Floats, lane: int, bar: Bar) -> Bar:
-    staking: Any = (bar.staking + buffer[_STAKING * LANES + lane],)
-    return Bar(*(bar[:_BAR_STAKING] + staking + bar[_AFTER_STAKING:]))
+    own = _load(buffer, _RATES, lane)
+    rates: Any = (bar.staking + own[0], bar.cash_rate + own[1])
+    return Bar(*(bar[:_BAR_STAKING] + rates + bar[_AFTER_RATES:]))
 
 
 @inlined

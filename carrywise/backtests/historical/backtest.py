@@ -1,97 +1,66 @@
-"""Run strategies through a market's history."""
+"""Run strategies through the history of a market or a book."""
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
-from carrywise.backtests.engine.ledger import trade_plan
-from carrywise.backtests.historical.lookahead import Lookahead, check_context
-from carrywise.backtests.stats.intervals import Gain, gain_interval
-from carrywise.backtests.stats.metrics import (
-    Performance,
-    daily_returns,
-    liquidations,
-    measure,
-    split,
-)
-from carrywise.data.market import Market
+from carrywise.backtests.engine.book.inputs import make_book_arrays
+from carrywise.backtests.historical.comparison import Comparison
+from carrywise.backtests.historical.hindsight import Hindsight
+from carrywise.backtests.historical.lookahead import check_context
+from carrywise.backtests.historical.runs import Run as Run
+from carrywise.backtests.historical.runs import run_strategy
+from carrywise.backtests.historical.verdict import summarise
+from carrywise.backtests.stats.metrics import daily_returns
+from carrywise.errors import InputError, public
 from carrywise.strategy.account import Account
-from carrywise.strategy.policies.base import Plan, Strategy, make_plan, settings_of
-from carrywise.strategy.policies.baselines import Hold
-from carrywise.strategy.policies.context import Context, history_of, trading_context
+from carrywise.strategy.policies.banded import Banded
+from carrywise.strategy.policies.base import Strategy, settings_of
+from carrywise.strategy.policies.baselines import Cash, Hold
+from carrywise.strategy.policies.book_context import (
+    AnyContext,
+    BookContext,
+    assumptions_of,
+    open_context,
+)
+from carrywise.strategy.policies.context import history_of
 from carrywise.strategy.policies.impact_report import describe_impact, impact_report
-from carrywise.strategy.policies.registry import BUILT_IN, StrategyLike, as_strategies
+from carrywise.strategy.policies.registry import (
+    BUILT_IN,
+    SIMPLE_RULES,
+    StrategyLike,
+    as_strategies,
+    usual_strategies,
+)
 from carrywise.tables import Result, Summary, write_csv
-from carrywise.units import Floats, When, iso
+from carrywise.units import When, iso
+
+# The setting by which a strategy keeps cash for redemptions. At 0 it keeps none.
+BUFFER = "buffer"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Run:
-    """One strategy's ledger, and what it comes to."""
-
-    strategy: Strategy
-    ledger: pd.DataFrame
-    cash_rate: float
-    fits: Mapping[int, Mapping[str, float]] = field(default_factory=dict)  # by refit date
-    signals: Mapping[str, Floats] = field(default_factory=dict)  # by bar
-
-    @cached_property
-    def performance(self) -> Performance:
-        return measure(self.ledger, self.cash_rate)
-
-    @cached_property
-    def by_year(self) -> dict[str, Performance]:
-        return {year: measure(part, self.cash_rate) for year, part in split(self.ledger).items()}
-
-    @cached_property
-    def liquidations(self) -> list[dict[str, Any]]:
-        return liquidations(self.ledger)
-
-    def gain(self, over: "Run | None" = None) -> Gain:
-        """The return a year over another run on the same bars, or over cash."""
-        daily = daily_returns(self.ledger, self.cash_rate)
-        if over is not None:
-            daily = daily - daily_returns(over.ledger, over.cash_rate)
-        return gain_interval(daily, self.performance.years)
-
-    def __repr__(self) -> str:
-        return f"<Run {self.strategy.name}: {self.performance.excess_return:.2%} a year over cash>"
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Backtest(Result):
+class Backtest(Comparison, Result):
     """Each strategy's run, by name, beside `hold` on the same bars."""
 
-    market: Market  # the traded bars
-    account: Account
-    runs: Mapping[str, Run]
-    hold: Run
-    impact: Mapping[str, Any]  # each coefficient, its range, and where it comes from
-    assumptions: tuple[str, ...]
-    warnings: tuple[str, ...]
-    hindsight: Run | None = None
-    lookahead: Mapping[str, Lookahead] = field(default_factory=dict)
-    history: Mapping[str, Any] | None = None
-
-    def __getitem__(self, name: str) -> Run:
-        return self.runs[name]
-
     def summary(self) -> Summary:
-        from carrywise.backtests.historical.verdict import summarise
-
         return summarise(self)
 
     def to_dict(self) -> dict[str, Any]:
         strategies = {name: self._figures(run) for name, run in self.runs.items()}
         for name, check in self.lookahead.items():
             strategies[name]["lookahead"] = check.to_dict()
+        for name, run in self.unbuffered.items():
+            strategies[name]["without_buffer"] = {
+                "excess_return": run.performance.excess_return,
+                "max_drawdown": run.performance.max_drawdown,
+                "flows": run.flows,
+                "buffer_gain": self.runs[name].gain(run)._asdict(),
+            }
         return {
             "market": self.market.to_dict(),
             "history": self.history,
@@ -99,20 +68,30 @@ class Backtest(Result):
             "impact": self.impact,
             "strategies": strategies,
             "hindsight": self.hindsight and self._figures(self.hindsight),
+            **({"best_simple_rule": self.best_simple} if self.simple else {}),
             "assumptions": self.assumptions,
             "warnings": self.warnings,
         }
 
     def write(self, folder: str | Path) -> Path:
-        """Write `result.json`, and `NAME/ledger.csv` for each strategy."""
+        """Write `result.json`, and for each strategy `NAME/ledger.csv`.
+
+        A book also gets `NAME/positions.csv` and `NAME/markets.csv`.
+        """
         folder = super().write(folder)
-        paths = [folder / place / "ledger.csv" for place in distinct(map(_folder_name, self.runs))]
+        tables = {}
+        places = distinct(map(_folder_name, self.runs))
+        for place, run in zip(places, self.runs.values(), strict=True):
+            tables[folder / place / "ledger.csv"] = run.ledger
+            if run.markets is not None:
+                tables[folder / place / "positions.csv"] = run.positions
+                tables[folder / place / "markets.csv"] = run.by_market.reset_index()
         with ThreadPoolExecutor(2) as pool:
-            list(pool.map(write_csv, (run.ledger for run in self.runs.values()), paths))
+            list(pool.map(write_csv, tables.values(), tables))
         return folder
 
     def _figures(self, run: Run) -> dict[str, Any]:
-        return {
+        figures = {
             **run.performance.to_dict(),
             "gain_over_cash": run.gain()._asdict(),
             "gain_over_hold": run.gain(self.hold)._asdict(),
@@ -120,12 +99,24 @@ class Backtest(Result):
             "by_year": {year: figures.to_dict() for year, figures in run.by_year.items()},
             "settings": settings_of(run.strategy),
             "fits": [{"time": iso(time), **fit} for time, fit in run.fits.items()],
+            "expected_loss": run.expected_loss,
+            "largest_open_interest_share": float(run.ledger["open_interest_share"].max()),
+            "flows": run.flows,
+            "closing_cost": run.closing,
         }
+        if self.best_simple:
+            figures["gain_over_best_simple"] = run.gain(self.simple[self.best_simple])._asdict()
+        if run.markets is not None:
+            figures["by_market"] = run.by_market.to_dict("index")
+            for kind in ("venue", "coin"):
+                figures[f"by_{kind}"] = run.by_group(kind).to_dict("index")
+        return figures
 
 
+@public
 def backtest(
-    market: Market,
-    strategies: StrategyLike | Iterable[StrategyLike] = tuple(BUILT_IN),
+    market: Any,
+    strategies: StrategyLike | Iterable[StrategyLike] | None = None,
     account: Account | None = None,
     *,
     start: When | None = None,
@@ -133,52 +124,88 @@ def backtest(
     hindsight: bool = False,
     check_lookahead: bool = False,
 ) -> Backtest:
-    """Trade each strategy from `start` to `end`. Earlier bars are history, to fit on.
+    """Trade each strategy through history, after every cost.
 
-    `hindsight` adds the best in-or-out timing knowing all future funding. `check_lookahead`
-    tests each strategy for the use of later data.
+    Parameters
+    ----------
+    market : Market, Book, or anything that `load_market` takes
+        Bars before `start` are history, to fit on.
+    strategies : name, class, instance, or several
+        By default the built-in ones.
+    account : Account, optional
+        Capital, fees, impact and the other terms.
+    start, end : time, optional
+        The closes of the first and last traded bars, in UTC. By default, from a year in.
+    hindsight : bool
+        Add the best timing for one who knew all future funding.
+    check_lookahead : bool
+        Test each strategy for the use of later data.
+
+    Returns
+    -------
+    Backtest
+        `result[NAME]` is a strategy's run, with its ledger and its figures.
     """
-    chosen = as_strategies(strategies)
-    context, warnings = trading_context(market, account, start, end)
-    runs = {}
-    for name, strategy in zip(distinct(s.name for s in chosen), chosen, strict=True):
-        plan = make_plan(strategy, context)
-        warnings += plan.warnings
-        runs[name] = run_plan(strategy, plan, context)
+    chosen = None if strategies is None else as_strategies(strategies)
+    context, warnings = open_context(market, account, start, end)
+    several = isinstance(context, BookContext) and len(context.contexts) > 1
+    chosen = as_strategies(usual_strategies(several)) if chosen is None else chosen
+    arrays = make_book_arrays(context) if several and isinstance(context, BookContext) else None
+    made: list[Run] = []
 
-    def yardstick(strategy: Strategy) -> Run:
-        for run in runs.values():
-            if type(run.strategy) is type(strategy):
-                return run
-        return run_plan(strategy, make_plan(strategy, context), context)
+    def run(strategy: Strategy) -> Run:
+        """Each is run once, and its interval is told what holding earned."""
+        if found := [each for each in made if _same(each.strategy, strategy)]:
+            return found[0]
+        new = run_strategy(strategy, context, arrays=arrays)
+        if type(strategy) not in (Hold, Cash):
+            new = replace(new, hold_daily=daily_returns(run(Hold()).ledger))
+        made.append(new)
+        return new
 
-    best = None
-    if hindsight:
-        from carrywise.backtests.historical.hindsight import Hindsight
-
-        best = yardstick(Hindsight())
+    runs = dict(zip(distinct(s.name for s in chosen), map(run, chosen), strict=True))
+    warnings += [*(line for each in runs.values() for line in each.warnings), *_failures(runs)]
+    redeemed = (run(Hold()).ledger["flow"] < 0).any()
     checked = runs if check_lookahead else {}
     impact, doubts = describe_impact(context)
     return Backtest(
         market=context.market[context.first :],
-        account=context.account,
+        account=_account_of(context),
         runs=runs,
-        hold=yardstick(Hold()),
+        hold=run(Hold()),
         impact=impact_report(context),
-        assumptions=(*(account or Account()).assumptions(market), *impact),
+        assumptions=(*assumptions_of(context, account), *impact),
         warnings=tuple(dict.fromkeys([*warnings, *doubts])),
-        hindsight=best,
+        hindsight=run(Hindsight()) if hindsight else None,
         history=history_of(context),
-        lookahead={name: check_context(run.strategy, context) for name, run in checked.items()},
+        lookahead={name: check_context(each.strategy, context) for name, each in checked.items()},
+        simple={rule.name: run(rule) for rule in as_strategies(SIMPLE_RULES if several else ())},
+        unbuffered={
+            name: run(each.strategy.replace(**{BUFFER: 0}))
+            for name, each in runs.items()
+            if redeemed and isinstance(each.strategy, Banded) and getattr(each.strategy, BUFFER, 0)
+        },
     )
 
 
-def run_plan(
-    strategy: Strategy, plan: Plan, context: Context, *, position: float = 0.0, close: bool = True
-) -> Run:
-    """The run that follows a strategy's plan."""
-    ledger = trade_plan(plan, context, position=position, close=close)
-    return Run(strategy, ledger, context.account.cash_rate, plan.fits, plan.signals)
+def _same(one: Strategy, other: Strategy) -> bool:
+    # A plug-in may hold what cannot be compared, so only the yardsticks are.
+    return one is other or (type(one) is type(other) and one.name in BUILT_IN and one == other)
+
+
+def _account_of(context: AnyContext) -> Account:
+    alone = isinstance(context, BookContext) and len(context.accounts) == 1
+    return context.accounts[0] if alone and isinstance(context, BookContext) else context.account
+
+
+def _failures(runs: dict[str, Run]) -> list[str]:
+    """A flow that no strategy can meet is bad input. One that only some cannot is their ruin."""
+    failures = [run.failure for run in runs.values() if run.failure]
+    if failures and len(failures) == len(runs):
+        raise InputError(
+            f"{failures[0]} Check the sign and the unit of --flows, or raise --capital."
+        )
+    return [f"{failure} That run ends there, and counts as ruined." for failure in failures]
 
 
 def distinct(names: Iterable[str]) -> list[str]:

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from carrywise.backtests.engine import loop as engine
+from carrywise.backtests.engine import inputs as engine
+from carrywise.backtests.engine.loop import run
 from carrywise.backtests.engine.step import State
 from carrywise.data.market import Market
 from carrywise.errors import InputError
@@ -23,7 +24,7 @@ from carrywise.tables import Result, Summary, Table, number, percent, show_coins
 from carrywise.units import DAY, SECOND, YEAR, Floats, When, iso, parse_time, show_time
 
 _MOST_BARS = 200_000  # over which a trade is followed, to keep memory small on short bars
-_IMPACT = ("slippage_spot", "slippage_perp", "pnl_impact")
+_IMPACT = ("slippage_spot", "slippage_perp", "impact", "fill_impact")
 
 
 class Trade(NamedTuple):
@@ -153,7 +154,7 @@ def explain(
     low, high = (float(np.clip(edge[0], 0, 1)) for edge in (plan.low, plan.high))
     pace, signals = float(plan.pace[0]), {k: float(v[0]) for k, v in plan.signals.items()}
 
-    tape = engine.make_tape(market[last:], account)
+    tape = engine.make_arrays(context)
     token = float(tape.token[0])
     if not 0 <= position * token < account.capital / (1 + account.maintenance_margin):
         raise InputError(
@@ -188,7 +189,7 @@ def explain(
 
 def _trade(
     context: Context,
-    tape: engine.Tape,
+    tape: engine.MarketArrays,
     costs: Costs,
     position: float,
     low: float,
@@ -197,17 +198,19 @@ def _trade(
 ) -> Trade:
     """Ask the engine, on bars in which prices stand still and nothing is earned."""
     account, market = context.account, context.market
-    terms = engine.make_terms(account, costs, market.dt)._replace(cash_rate=0.0)
+    terms = engine.make_terms(account, costs, market.dt)._replace(crowding=0.0)
 
     def fill(share: float, bars: int) -> dict[str, Floats]:
         zeros = np.zeros(bars + 1)
-        still = engine.Tape._make(np.repeat(column, len(zeros)) for column in tape)._replace(
-            mark_high=zeros, funding=zeros, staking=zeros, stale=zeros.astype(bool)
+        still = engine.MarketArrays._make(
+            np.repeat(column, len(zeros)) for column in tape
+        )._replace(
+            mark_high=zeros, funding=zeros, staking=zeros, cash_rate=zeros, stale=zeros.astype(bool)
         )
         orders = engine.Orders._make(zeros + value for value in (low, high, share, 0.0))
         schedule = engine.Schedule(engine.pack_terms([terms]), zeros.astype(np.int64))
         state = State(account.capital, position, position)
-        return engine.run(still, orders, schedule, state, close=False)[0]
+        return run(still, orders, schedule, state, close=False)[0]
 
     whole = fill(1.0, 1)
     # The move in the basis goes on costing funding long after the trade is done.

@@ -23,7 +23,7 @@ class Hindsight(Strategy):
             costs = context.costs(refit)
             impact = (costs.lambda_ / market.dt + costs.mu / 2) * context.notional * HOLD_LOW
             switch[refit.rows] = costs.fee + impact
-        rate = account.staking_at(traded.time) - account.hurdle - _upkeep(context)
+        rate = account.staking_at(traded.time) - account.hurdle_at(traded.time) - _upkeep(context)
         inside = _best_timing(
             traded.funding + rate * market.dt, switch[context.first :], traded.stale, account.delay
         )

@@ -15,6 +15,7 @@ import numpy as np
 
 from carrywise.backtests.engine.step import Bar, Order, State, Terms, displacement, step
 from carrywise.jit import compiled, inlined
+from carrywise.strategy.control.decay import decayed as decayed
 from carrywise.strategy.control.model import Model
 from carrywise.strategy.control.policy import Policy
 from carrywise.units import Floats
@@ -87,11 +88,6 @@ def make_course(
     return Course(World._make(map(float, world)), np.stack(columns, axis=1), orders)
 
 
-def decayed(rate: float, time: Any) -> Any:
-    """The integral of exp(-rate t) from 0 to `time`."""
-    return -np.expm1(-rate * time) / rate if rate else time
-
-
 @inlined
 def _tick(ticks: Floats, row: int) -> Tick:
     t = ticks[row]
@@ -117,7 +113,7 @@ def _advance(
     funding = world.q * (world.m * tick.dt + tick.weight * (last + now - 2.0 * world.m))
     bar = Bar(
         1.0, 1.0 + last, 1.0, 1.0, 1.0 + now, 1.0, 1.0, 1.0, funding, world.r,
-        False, False, False, 0.0,
+        0.0, math.inf, False, False, False, 0.0, 0.0,
     )  # fmt: skip
     terms = Terms(
         dt=tick.dt,
@@ -126,7 +122,7 @@ def _advance(
         initial_margin=0.0,
         maintenance_margin=0.0,
         liquidation_fee=0.0,
-        cash_rate=0.0,
+        crowding=0.0,
         delay=0.0,
         spot_fee=0.0,
         perp_fee=0.0,
@@ -138,7 +134,7 @@ def _advance(
     )
     share, level, slope = order
     aim = level + slope * now
-    after, carry, _ = step(state, bar, Order(aim, aim, share, slope), terms)
+    after, carry, _, _ = step(state, bar, Order(aim, aim, share, slope), terms)
 
     held, was, moved = state.position, displacement(state, terms), displacement(after, terms)
     wealth = after.equity - after.position * moved
@@ -185,7 +181,7 @@ def run_paths(course: Course, rng: np.random.Generator, ends: Floats, track: Any
                 )
                 own[_EQUITY + path] = state.equity
                 own[_POSITION + path] = state.position
-                own[_PRESSURE + path] = state.pressure
+                own[_PRESSURE + path] = state.transient_impact
                 own[_BASIS + path] = basis
                 own[_WEALTH + path] = wealth
                 own[_OBJECTIVE + path] += gain
@@ -224,7 +220,7 @@ def limit_of_paths(course: Course, policy: int) -> float:
             state = State(0.0, held, held, mean[2] + reach * root[2, axis], 0.0, 0.0)
             now = _drift(last, reach * root[3, axis], tick, world)
             state, _, _, gain = _advance(state, last, now, order, tick, world)
-            points[k, 0], points[k, 1], points[k, 2] = now, state.position, state.pressure
+            points[k, 0], points[k, 1], points[k, 2] = now, state.position, state.transient_impact
             total += gain / 8
         _factor(points, mean, root)
     variance = root[1, 0] ** 2 + root[1, 1] ** 2

@@ -208,7 +208,7 @@ def capacity(
             plan = make_plan(strategy, sized)
             warnings += plan.warnings
             ledger = trade_plan(wind_down(plan, sized), sized)
-            excess[row, case] = measure(ledger, sized.account.cash_rate).excess_return
+            excess[row, case] = measure(ledger).excess_return
         if progress:
             progress("Running sizes", case + 1, len(cases))
 

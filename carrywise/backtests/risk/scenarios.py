@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
+from carrywise.backtests.engine.inputs import make_arrays
 from carrywise.backtests.engine.ledger import trade_plan
-from carrywise.backtests.engine.loop import make_tape
 from carrywise.data.market import Market
 from carrywise.settings import Settings
 from carrywise.strategy.policies.base import Plan, Strategy, make_plan
@@ -85,7 +85,7 @@ class Victim:
             context = self._context_on(market)
             plan = make_plan(self.strategy, context)
         traded = context.market[context.first :]
-        tape = make_tape(traded, context.account)
+        tape = make_arrays(context)
         hit = np.arange(len(traded)) == self.row
         out = (traded.time >= self.time) & (traded.time < self.time + out_days * DAY)
         low, high, shift = np.where(out, 0.0, [plan.low, plan.high, plan.shift])

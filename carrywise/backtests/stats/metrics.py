@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from carrywise.backtests.engine.ledger import SOURCES
+from carrywise.backtests.engine.cash_flows import FILL_SOURCES, SOURCES
+from carrywise.backtests.engine.columns import IN_MARKET
 from carrywise.units import DAY, YEAR, Floats, Ints, iso
 
-# A position below this share of the limit counts as out of the market.
-IN_MARKET = 0.01
 # Below this volatility the returns are rounding error, and a Sharpe ratio means nothing.
 RISKLESS = 1e-7
 
@@ -60,10 +59,14 @@ def day_rows(time: Ints) -> Ints:
     return np.unique(np.concatenate([[0], np.flatnonzero(np.diff(day)), [len(time) - 1]]))
 
 
-def daily_excess(equity: Floats, time: Ints, cash_rate: Any) -> Floats:
-    """Log returns over cash between the `day_rows`, along the last axis of `equity`."""
-    growth = np.diff(np.log(np.where(equity > 0, equity, np.nan)))
-    return growth - np.multiply.outer(cash_rate, np.diff(time) / YEAR)
+def cash_growth(cash_rate: Floats, time: Ints) -> Floats:
+    """What cash has earned by each row, as a log return. A bar pays the rate known at its open."""
+    return np.concatenate([[0.0], np.cumsum(cash_rate[:-1] * np.diff(time) / YEAR)])
+
+
+def daily_excess(nav: Floats, cash: Floats) -> Floats:
+    """Log returns over cash along the last axis, from `nav` and `cash_growth` at the same rows."""
+    return np.diff(np.log(np.where(nav > 0, nav, np.nan))) - np.diff(cash)
 
 
 def annualise(daily: Floats, years: float) -> Returns:
@@ -76,11 +79,12 @@ def annualise(daily: Floats, years: float) -> Returns:
     return Returns(excess, volatility, sharpe)
 
 
-def daily_returns(ledger: pd.DataFrame, cash_rate: float) -> Floats:
+def daily_returns(ledger: pd.DataFrame) -> Floats:
     """A ledger's daily log returns over cash."""
     time = ledger_times(ledger)
     rows = day_rows(time)
-    return daily_excess(ledger["equity"].to_numpy()[rows], time[rows], cash_rate)
+    cash = cash_growth(ledger["cash_rate"].to_numpy(), time)
+    return daily_excess(ledger["nav"].to_numpy()[rows], cash[rows])
 
 
 def drawdown(equity: Floats) -> Floats:
@@ -88,29 +92,35 @@ def drawdown(equity: Floats) -> Floats:
     return 1 - equity / np.maximum.accumulate(equity)
 
 
-def measure(ledger: pd.DataFrame, cash_rate: float) -> Performance:
+def measure(ledger: pd.DataFrame) -> Performance:
     """The figures for a ledger of two rows or more. Its first row only sets the starting point."""
     time, equity = ledger_times(ledger), ledger["equity"].to_numpy()
     years = float(time[-1] - time[0]) / YEAR
-    returns = annualise(daily_returns(ledger, cash_rate), years)
-    weight = 1 / (np.where(equity[:-1] > 0, equity[:-1], np.nan) * years)
+    returns = annualise(daily_returns(ledger), years)
+    nav, cash = ledger["nav"].to_numpy(), cash_growth(ledger["cash_rate"].to_numpy(), time)
+    # A bar's carry is earned before its flow lands, and its trades are paid for after.
+    before, after = equity[:-1], equity[:-1] + ledger["flow"].to_numpy()[1:]
+    held, trading = (1 / (np.where(money > 0, money, np.nan) * years) for money in (before, after))
+    weight = dict.fromkeys(SOURCES, held) | dict.fromkeys(FILL_SOURCES.values(), trading)
     flows = {source: ledger[f"pnl_{source}"].to_numpy()[1:] for source in SOURCES}
     room = headroom(ledger)
     closest = int(room.argmin())
     exposed = bool(np.isfinite(room[closest]))
     return Performance(
         excess_return=float(returns.excess_return),
-        annual_return=float(returns.excess_return) + cash_rate,
-        total_return=float(equity[-1] / equity[0] - 1),
+        annual_return=float(returns.excess_return) + float(cash[-1]) / years,
+        total_return=float(nav[-1] / nav[0] - 1),
         volatility=float(returns.volatility),
         sharpe=float(returns.sharpe),
-        max_drawdown=float(drawdown(equity).max()),
-        turnover=float((ledger["traded"].to_numpy()[1:] * weight).sum()),
+        max_drawdown=float(drawdown(nav).max()),
+        turnover=float((ledger["traded"].to_numpy()[1:] * trading).sum()),
         time_in_market=float((ledger["exposure"].to_numpy()[:-1] > IN_MARKET).mean()),
         years=years,
         final_equity=float(equity[-1]),
         pnl={source: float(flow.sum()) for source, flow in flows.items()},
-        contribution={source: float((flow * weight).sum()) for source, flow in flows.items()},
+        contribution={
+            source: float((flow * weight[source]).sum()) for source, flow in flows.items()
+        },
         closest_approach=max(float(room[closest]), 0.0) if exposed else math.nan,
         closest_approach_time=iso(time[closest]) if exposed else None,
     )
@@ -118,9 +128,12 @@ def measure(ledger: pd.DataFrame, cash_rate: float) -> Performance:
 
 def headroom(ledger: pd.DataFrame) -> Floats:
     """How much higher the mark could have gone in each bar without liquidation. Flat is inf."""
+    if "liquidation_ratio" in ledger:  # a book's: the marks' highs over their liquidation prices
+        with np.errstate(divide="ignore"):
+            return 1 / ledger["liquidation_ratio"].to_numpy() - 1
     price, short = ledger["liquidation_price"].to_numpy(), ledger["short"].to_numpy()
     room = price[:-1] / ledger["mark_high"].to_numpy()[1:] - 1
-    return np.concatenate([[np.inf], np.where(short[:-1] > 0, room, np.inf)])
+    return np.concatenate([[np.inf], np.where((short[:-1] > 0) & (price[:-1] > 0), room, np.inf)])
 
 
 def split(ledger: pd.DataFrame, unit: str = "Y") -> dict[str, pd.DataFrame]:
@@ -146,7 +159,9 @@ def liquidations(ledger: pd.DataFrame) -> list[dict[str, Any]]:
                 "liquidation_price": before["liquidation_price"],
                 "mark_high": ledger["mark_high"].iloc[row],
                 "spot_sold": iso(time[sold]) if len(later) else None,
-                "loss": before["equity"] - ledger["equity"].iloc[sold],
+                "loss": before["equity"]
+                - ledger["equity"].iloc[sold]
+                + ledger["flow"].iloc[row : sold + 1].sum(),
             }
         )
     return events

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from carrywise.backtests.engine.loop import Tape, make_orders, make_schedule, make_tape
+from carrywise.backtests.engine.inputs import MarketArrays, make_arrays, make_orders, make_schedule
 from carrywise.backtests.engine.vectorised import LANES, Accounts, Changes, Tally, run_lanes
-from carrywise.backtests.stats.metrics import annualise, daily_excess, day_rows
+from carrywise.backtests.stats.metrics import annualise, cash_growth, daily_excess, day_rows
 from carrywise.backtests.stats.overfitting import block_sums
 from carrywise.backtests.sweeps.crossings import threshold_changes
 from carrywise.data.market import read_only
@@ -40,7 +40,7 @@ def run_batch(base: Context, runs: Sequence[tuple[Strategy, Account]]) -> Batch:
     """Trade each strategy with its account, on the bars and the fits of `base`."""
     by_account = [list(group) for _, group in groupby(runs, lambda run: id(run[1]))]
     desks = [(with_account(base, group[0][1]), [run[0] for run in group]) for group in by_account]
-    parts = [_on_one_tape(list(group)) for _, group in groupby(desks, _series_read)]
+    parts = [_on_same_arrays(list(group)) for _, group in groupby(desks, _series_read)]
     figures, blocks, daily, warnings = zip(*parts, strict=True)
     said = [warning for each in warnings for warning in each]
     return Batch(np.concatenate(figures), np.concatenate(blocks), daily[0], said)
@@ -59,22 +59,22 @@ def is_bulk(strategy: Strategy) -> bool:
 _Desk = tuple[Context, list[Strategy]]  # an account, and the strategies that trade with it
 
 
-def _series_read(desk: _Desk) -> tuple[Any, Any]:
+def _series_read(desk: _Desk) -> tuple[Any, ...]:
     account = desk[0].account
-    return account.peg, account.staking if isinstance(account.staking, Series) else None
+    return tuple((key, value) for key, value in account if isinstance(value, Series))
 
 
-def _on_one_tape(desks: Sequence[_Desk]) -> Batch:
+def _on_same_arrays(desks: Sequence[_Desk]) -> Batch:
     warnings: list[str] = []
     changes = Changes.join([part for desk in desks for part in _changes(*desk, warnings)])
     contexts = [context for context, _ in desks]
     accounts = [context.account for context in contexts]
     market = contexts[0].market[contexts[0].first :]
-    tape = make_tape(market, accounts[0])
-    rates = np.zeros(len(accounts))
-    if not isinstance(accounts[0].staking, Series):
-        tape = tape._replace(staking=np.zeros(len(market)))
-        rates = np.array([account.staking for account in accounts])
+    arrays, rates = make_arrays(contexts[0]), np.zeros((len(accounts), 2))
+    for column, name in enumerate(("staking", "cash_rate")):
+        if not isinstance(getattr(accounts[0], name), Series):
+            arrays = arrays._replace(**{name: np.zeros(len(market))})
+            rates[:, column] = [getattr(account, name) for account in accounts]
     terms = []
     for context in contexts:
         schedule = make_schedule(context)
@@ -83,18 +83,19 @@ def _on_one_tape(desks: Sequence[_Desk]) -> Batch:
     capital = np.array([account.capital for account in accounts])
     days = day_rows(market.time)
     equity, tallies = run_lanes(
-        Tape._make(map(read_only, tape)),
+        MarketArrays._make(map(read_only, arrays)),
         changes,
         Accounts(of_run, capital, rates, np.array(terms), schedule.period),
         days,
     )
 
-    cash_rate = np.array([account.cash_rate for account in accounts])[of_run]
+    elapsed = (market.time[days] - market.time[0]) / YEAR
+    varying, fixed = cash_growth(arrays.cash_rate, market.time)[days], rates[of_run, 1:]
     years = float(market.time[-1] - market.time[0]) / YEAR
     returns, blocks = [], []
     for first in range(0, len(equity), LANES):  # a few runs at a time stay in the cache
         some = slice(first, first + LANES)
-        daily = daily_excess(equity[some], market.time[days], cash_rate[some])
+        daily = daily_excess(equity[some], varying + fixed[some] * elapsed)
         returns.append(annualise(daily, years))
         blocks.append(block_sums(daily))
     tally = Tally(*tallies.T)
@@ -106,7 +107,7 @@ def _on_one_tape(desks: Sequence[_Desk]) -> Batch:
         tally.liquidations,
         equity[:, -1],
     )
-    first_daily = daily_excess(equity[0], market.time[days], cash_rate[0])
+    first_daily = daily_excess(equity[0], varying + fixed[0] * elapsed)
     return Batch(np.stack(figures, axis=1), np.concatenate(blocks), first_daily, warnings)
 
 

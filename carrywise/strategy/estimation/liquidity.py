@@ -73,6 +73,12 @@ def thinner_volume(history: Market) -> float:
     return min(volumes.values()) / (1 if "spot" in volumes else THINNER_SPOT)
 
 
+def typical_perp_volume(history: Market) -> float:
+    """The coins of the perp traded in a typical recent day. NaN if unknown."""
+    days = (_typical_day(bars, bars.perp_volume) for bars in _windows(history))
+    return next((volume for volume in days if volume > 0), math.nan)
+
+
 def _windows(history: Market) -> Iterator[Market]:
     """The recent bars, and then all of them in case those say nothing."""
     if len(history):
@@ -110,17 +116,22 @@ def _lambdas(bars: Market, depth: Series | None) -> dict[str, Coefficient]:
 
 
 def _daily_volumes(bars: Market) -> dict[str, float]:
-    """Each leg's money a day. A median of days, so that one frantic day does not cheapen it."""
-    day, found = (bars.time[-1] - bars.time) // DAY, {}
-    for leg in LEGS:
-        if (coins := getattr(bars, f"{leg}_volume")) is None:
-            continue
-        known = np.isfinite(coins)
-        money = np.bincount(day[known], (coins * bars.spot)[known])
-        if (traded := money > 0).any():
-            per_bar = money[traded] / np.bincount(day[known])[traded]
-            found[leg] = float(np.median(per_bar)) * DAY / bars.interval
-    return found
+    """Each leg's money a day."""
+    coins = {leg: getattr(bars, f"{leg}_volume") for leg in LEGS}
+    found = {leg: _typical_day(bars, v * bars.spot) for leg, v in coins.items() if v is not None}
+    return {leg: money for leg, money in found.items() if money > 0}
+
+
+def _typical_day(bars: Market, volume: Floats | None) -> float:
+    """A median of days, so that one frantic day does not cheapen it."""
+    if volume is None:
+        return math.nan
+    known = np.isfinite(volume)
+    day = ((bars.time[-1] - bars.time) // DAY)[known]
+    sums = np.bincount(day, volume[known])
+    if not (traded := sums > 0).any():
+        return math.nan
+    return float(np.median(sums[traded] / np.bincount(day)[traded])) * DAY / bars.interval
 
 
 def _hourly_volatility(bars: Market) -> float:

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 from carrywise.data.market import Market
+from carrywise.errors import InputError
 from carrywise.units import DAY, YEAR
 
 T = TypeVar("T")
@@ -13,6 +14,10 @@ Memo = dict[int, dict[Hashable, Any]]  # one market's fits, by refit date
 
 REFIT_EVERY = 30 * DAY
 FIT_WINDOW = YEAR
+
+
+class ShortHistory(InputError):
+    """Too little history to fit on. In a book, that market waits for a later refit."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,8 @@
 """The one shape of every strategy: for each bar, a band for the position and a pace."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
@@ -12,7 +13,9 @@ from carrywise.data.market import Market
 from carrywise.errors import CarrywiseError, InputError
 from carrywise.settings import Settings
 from carrywise.strategy.policies.context import Context
-from carrywise.units import Floats, show_time
+from carrywise.units import Floats, Ints, show_time
+
+BAND_FIELDS = ("low", "high", "pace", "shift")
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,14 +24,28 @@ class Band:
 
     Each of the first four is one number, or one for each bar of `market` or of
     `market[context.first:]`. The position closes the gap to the nearer edge at `pace` a year.
-    Both edges move by `shift` times the account's own displacement of the basis.
+    An `Allocator` gives one for each market instead.
+
+    Parameters
+    ----------
+    low, high : float or array
+        The edges, in shares of the exposure limit. They are clipped to between 0 and 1.
+    pace : float or array
+        A rate a year. By default the position goes to the edge at once.
+    shift : float or array
+        Both edges move by this times the account's own displacement of the basis.
+    signals : mapping, optional
+        Figures by bar that explain the band, by name.
+    fits : mapping, optional
+        Fitted parameters by name, for each refit's date in UTC milliseconds.
+    warnings : sequence of str, optional
+        Doubts to show with the result.
     """
 
     low: ArrayLike
     high: ArrayLike
     pace: ArrayLike = math.inf
     shift: ArrayLike = 0.0
-    # What explains the band: figures by bar, and fitted parameters by refit date.
     signals: Mapping[str, ArrayLike] = field(default_factory=dict)
     fits: Mapping[int, Mapping[str, float]] = field(default_factory=dict)
     warnings: Sequence[str] = ()
@@ -70,7 +87,8 @@ def settings_of(strategy: Strategy) -> dict[str, Any]:
 def owned_by(strategy: Strategy, context: Context) -> Context:
     """The context in which a strategy's fits are kept apart from any other's."""
     settings = None if context.sweeping else repr(settings_of(strategy))
-    return replace(context, owner=(type(strategy), settings))
+    account = context.account.for_bars(context.market.time)
+    return replace(context, account=account, owner=(type(strategy), settings))
 
 
 def make_plan(strategy: Strategy, context: Context) -> Plan:
@@ -78,20 +96,11 @@ def make_plan(strategy: Strategy, context: Context) -> Plan:
     market, first = context.market, context.first
     rows = len(market) - first
     who = f"Strategy '{strategy.name}'"
-    try:
-        band = strategy.band(market, owned_by(strategy, context))
-    except CarrywiseError:
-        raise
-    except Exception as error:
-        raise InputError(f"{who} failed: {describe_fault(error)} Mend its code.") from error
-    if not isinstance(band, Band):
-        raise InputError(f"{who} returned {type(band).__name__}. Return Band(low, high).")
+    with blaming(who):
+        band = require_band(strategy.band(market, owned_by(strategy, context)), who)
 
     def column(name: str, values: ArrayLike) -> Floats:
-        try:
-            array = np.asarray(values, dtype=np.float64)
-        except (TypeError, ValueError):
-            raise InputError(f"{who} returned a {name} that is not numbers.") from None
+        array = as_numbers(values, name, who)
         if array.shape not in ((), (rows,), (len(market),)):
             raise InputError(
                 f"{who} returned a {name} of shape {array.shape}. Return one number, or one for "
@@ -99,19 +108,51 @@ def make_plan(strategy: Strategy, context: Context) -> Plan:
             )
         return array[-rows:] if array.ndim else np.broadcast_to(array, rows)
 
+    columns = {name: column(name, getattr(band, name)) for name in BAND_FIELDS}
+    check_band(columns, market.time[first:], who)
+    signals = {name: column(name, values) for name, values in band.signals.items()}
+    return Plan(**columns, signals=signals, fits=band.fits, warnings=band.warnings)
+
+
+@contextmanager
+def blaming(who: str) -> Iterator[None]:
+    """Turn a fault in a user's code into a message that says where it is."""
+    try:
+        yield
+    except CarrywiseError:
+        raise
+    except Exception as error:
+        raise InputError(f"{who} failed: {describe_fault(error)} Mend its code.") from error
+
+
+def require_band(band: Any, who: str) -> Band:
+    """What a strategy returned, if it is a band."""
+    if not isinstance(band, Band):
+        raise InputError(f"{who} returned {type(band).__name__}. Return Band(low, high).")
+    return band
+
+
+def as_numbers(values: ArrayLike, name: str, who: str) -> Floats:
+    """A field of a band, as an array."""
+    try:
+        return np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{who} returned a {name} that is not numbers.") from None
+
+
+def check_band(columns: Mapping[str, Floats], times: Ints, who: str) -> None:
+    """Refuse a band that the engine could not follow. Its first axis, if any, is these times."""
+
     def refuse(bad: Any, problem: str, remedy: str) -> None:
         if bad.any():
-            when = show_time(market.time[first + bad.argmax()])
+            when = show_time(times[np.argwhere(bad)[0, 0]])
             raise InputError(f"{who} returned {problem} at {when}. {remedy}")
 
-    columns = {name: column(name, getattr(band, name)) for name in ("low", "high", "pace", "shift")}
     for name, values in columns.items():
         refuse(np.isnan(values), f"NaN for {name}", "Where it has no view, return 0.")
     refuse(columns["low"] > columns["high"], "a low above its high", "Swap them.")
     refuse(columns["pace"] < 0, "a negative pace", "Return a rate a year, or inf.")
     refuse(np.isinf(columns["shift"]), "an infinite shift", "Return a finite one.")
-    signals = {name: column(name, values) for name, values in band.signals.items()}
-    return Plan(**columns, signals=signals, fits=band.fits, warnings=band.warnings)
 
 
 def describe_fault(error: BaseException) -> str:

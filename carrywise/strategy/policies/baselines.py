@@ -4,6 +4,7 @@ import numpy as np
 from pydantic import Field
 
 from carrywise.data.market import Market
+from carrywise.strategy.account import Account
 from carrywise.strategy.policies.base import Band, Strategy
 from carrywise.strategy.policies.context import Context
 from carrywise.units import Floats, Ints
@@ -31,7 +32,15 @@ class Hold(Strategy):
 
 
 class Threshold(Strategy):
-    """Hold once recent carry over cash exceeds `level`, and go flat once it is below `-level`."""
+    """Hold once recent carry over cash exceeds `level`, and go flat once it is below `-level`.
+
+    Parameters
+    ----------
+    window_days : float
+        The days over which funding is averaged.
+    level : float
+        A fraction a year.
+    """
 
     name = "threshold"
 
@@ -54,5 +63,9 @@ class Threshold(Strategy):
 
     def carry(self, context: Context, times: Ints) -> Floats:
         """Recent carry over cash, a year, as known at each time."""
-        funding = context.market.mean_funding(self.window_days, times)
-        return funding + context.account.staking_at(times) - context.account.hurdle
+        return recent_carry(context.market, context.account, self.window_days, times)
+
+
+def recent_carry(market: Market, account: Account, days: float, times: Ints) -> Floats:
+    """Mean funding over `days`, plus staking, less the hurdle: a year, as known at each time."""
+    return market.mean_funding(days, times) + account.staking_at(times) - account.hurdle_at(times)

@@ -1,10 +1,16 @@
 """What to say about the impact behind a run: its coefficients, their sources, and doubts."""
 
 import math
+from dataclasses import replace
 from statistics import median
 from typing import Any
 
-from carrywise.strategy.costs import Impact
+import numpy as np
+
+from carrywise.data.book import by_market
+from carrywise.errors import InputError
+from carrywise.strategy.costs import CROWDING, Impact
+from carrywise.strategy.estimation.crowding import OF_DAILY_VOLUME, recorded_open_interest
 from carrywise.strategy.estimation.impact import LAMBDA_WORDS, MU_WORDS, UNITS, coefficients
 from carrywise.strategy.estimation.liquidity import (
     BP,
@@ -13,9 +19,10 @@ from carrywise.strategy.estimation.liquidity import (
     thinner_volume,
 )
 from carrywise.strategy.estimation.schedule import Refit
+from carrywise.strategy.policies.book_context import AnyContext, BookContext
 from carrywise.strategy.policies.context import Context
 from carrywise.tables import number, percent
-from carrywise.units import iso, show_duration, show_time
+from carrywise.units import DAY, iso, show_duration, show_time
 
 # The estimate is not believed of a position above this share of the thinner leg's daily volume.
 BELIEVABLE = 0.1
@@ -32,8 +39,14 @@ def believable_position(context: Context) -> float:
     return BELIEVABLE * median(known) if known else math.nan
 
 
-def impact_report(context: Context) -> dict[str, Any]:
+def impact_report(context: AnyContext) -> dict[str, Any]:
     """The impact behind a run, as plain values: medians over the refits, and each refit."""
+    if isinstance(context, BookContext):
+        each = {name: impact_report(own) for name, own in _markets(context)}
+        if len(context.contexts) == 1:
+            return next(iter(each.values()))
+        settings = {report["setting"] for report in each.values()}
+        return {"setting": settings.pop() if len(settings) == 1 else "by market", "markets": each}
     account = context.account
     fits = {refit.time: coefficients(account, refit) for refit in context.refits}
     found = [fit for fit in fits.values() if fit]
@@ -45,6 +58,7 @@ def impact_report(context: Context) -> dict[str, Any]:
             for name, (unit, _) in UNITS.items()
             if found
         },
+        "crowding": {**CROWDING._asdict(), "charged": account.crowding_rate},
         "believable_position": believable_position(context) if found else math.nan,
         "refits": [
             {"time": iso(time), **{name: value._asdict() for name, value in fit.items()}}
@@ -54,22 +68,99 @@ def impact_report(context: Context) -> dict[str, Any]:
     }
 
 
-def describe_impact(context: Context) -> tuple[list[str], list[str]]:
-    """The assumptions about impact behind a run, and the warnings."""
+def describe_impact(context: AnyContext) -> tuple[list[str], list[str]]:
+    """The assumptions about impact and crowding behind a run, and the warnings."""
+    if isinstance(context, Context):
+        (impact, doubts), (crowding, more) = _describe_impact(context), describe_crowding(context)
+        return [*impact, *crowding], [*doubts, *more]
+    if len(context.contexts) == 1:
+        return describe_impact(_markets(context)[0][1])
+    said, doubted, slips = [], [], {}
+    for name, own in _markets(context):
+        share = float(context.caps[0, context.book.names.index(name)])
+        own = replace(own, share=share)
+        (impact, doubts), (crowding, more) = _describe_impact(own), describe_crowding(own)
+        if len(impact) > 1:  # each market's coefficients would be a wall of text
+            slips[name], impact = _slippage(own), []
+        said.append((name, [*impact, *crowding]))
+        doubted.append((name, [*doubts, *more]))
+    each = ", ".join(f"{name} {number(slip, ',.1f')}" for name, slip in slips.items())
+    impact = [
+        f"Impact is charged in each market. Trading up to its cap in one "
+        f"{show_duration(context.book.interval)} bar slips, in bp: {each}. The JSON has each "
+        "coefficient, its range and its source."
+    ]
+    return [*impact * bool(slips), *by_market(said)], by_market(doubted)
+
+
+def describe_crowding(context: Context) -> tuple[list[str], list[str]]:
+    """The assumption about crowding, and the warnings."""
+    account, time = context.account, context.market.time[context.first :]
+    record = recorded_open_interest(account, context.market)
+    if not account.crowding_rate:
+        unused = "--open-interest changes no result, as --crowding is 0."
+        return [], [unused] * (account.open_interest is not None)
+    unknown, remedy = np.isinf(context.open_interest), "Give --open-interest FILE."
+    if unknown.all():
+        lacking = "There is no open interest, and no earlier perp volume to estimate it from"
+        if account.crowding:
+            raise InputError(f"--crowding needs open interest. {lacking}. {remedy}")
+        charged = any(coefficients(account, refit) for refit in context.refits)
+        return [], [f"{lacking}, so no crowding is charged. {remedy}"] * charged
+    source = f"assumed to be {OF_DAILY_VOLUME:g} of a typical day's perp volume"
+    if record is not None and (known := record.at(time) > 0).any():
+        rest = f", and in the {percent(1 - known.mean(), 0)} of bars that it lacks is {source}"
+        source = f"from {record.name}{'' if known.all() else rest}"
+    lines = [
+        f"Crowding is assumed to be {account.crowding_rate:g}, in a plausible range of "
+        f"{CROWDING.low:g} to {CROWDING.high:g}: a short of a tenth of the open interest lowers "
+        f"its own funding by {percent(account.crowding_rate / 10, 1)} a year.",
+        f"Open interest is {source}.",
+    ]
+    partly = (
+        f"No crowding is charged in {percent(unknown.mean(), 0)} of the bars, for want of open "
+        f"interest. {remedy}"
+    )
+    doubts = [partly] * bool(unknown.any())
+    own = record is not None and account.open_interest is None
+    if record and own and (silence := record.longest_silence(time[0], time[-1])) > 7 * DAY:
+        doubts.append(
+            f"The open interest goes {silence // DAY} days without a new value while trading, and "
+            f"its last value is carried over. {remedy}"
+        )
+    return lines, doubts
+
+
+def _markets(context: BookContext) -> list[tuple[str, Context]]:
+    return [
+        (name, own) for name, own in zip(context.book.names, context.contexts, strict=True) if own
+    ]
+
+
+def _largest_notional(context: Context) -> float:
+    return max(map(context.notional_at, context.refits))
+
+
+def _slippage(context: Context) -> float:
+    """What trading the whole position in one bar slips, in bp."""
+    costs = (context.costs(refit).lambda_ * context.notional_at(refit) for refit in context.refits)
+    return median(costs) / context.market.dt / BP
+
+
+def _describe_impact(context: Context) -> tuple[list[str], list[str]]:
     market, warnings = context.market, impact_warnings(context)
     if not any(coefficients(context.account, refit) for refit in context.refits):
         return ["There is no market impact: any size fills at the close."], warnings
-    if context.notional > (limit := believable_position(context)):
-        share = percent(context.notional / limit * BELIEVABLE, 0)
+    if (notional := _largest_notional(context)) > (limit := believable_position(context)):
+        share = percent(notional / limit * BELIEVABLE, 0)
         warnings.append(
-            f"A position of {context.notional:,.0f} is {share} of a day's volume on the thinner "
+            f"A position of {notional:,.0f} is {share} of a day's volume on the thinner "
             f"leg. Above {percent(BELIEVABLE, 0)} the impact charged is not to be believed, and "
             "neither is the result. See `carrywise capacity`."
         )
-    slippage = median(context.costs(r).lambda_ for r in context.refits) * context.notional
     cost = (
         f"Trading the whole position in one {show_duration(market.interval)} bar "
-        f"slips {number(slippage / market.dt / BP, ',.1f')} bp."
+        f"slips {number(_slippage(context), ',.1f')} bp."
     )
     if market.interval < REFILL and not isinstance(context.account.impact, Impact):
         cost += " On bars this short, that overstates a single sweep of the book."

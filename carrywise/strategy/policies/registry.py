@@ -17,10 +17,17 @@ BUILT_IN = {
     "banded": "carrywise.strategy.policies.banded:Banded",
     "feedback": "carrywise.strategy.policies.feedback:Feedback",
     "threshold": "carrywise.strategy.policies.baselines:Threshold",
+    "rotate": "carrywise.strategy.policies.rotate:Rotate",
     "hold": "carrywise.strategy.policies.baselines:Hold",
     "cash": "carrywise.strategy.policies.baselines:Cash",
 }
+SIMPLE_RULES = ("threshold", "rotate", "hold", "cash")
 StrategyLike = Strategy | type[Strategy] | str
+
+
+def usual_strategies(several_markets: bool) -> list[str]:
+    """Those that run where none is named. With one market, `rotate` has nothing to choose."""
+    return [name for name in BUILT_IN if several_markets or name != "rotate"]
 
 
 def as_strategy(strategy: StrategyLike) -> Strategy:

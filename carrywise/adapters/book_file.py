@@ -1,0 +1,168 @@
+"""BOOK.toml: the markets of a book, and the caps and hazards of its venues and coins."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from carrywise.data.book import Group
+from carrywise.errors import InputError, suggest
+from carrywise.settings import read_toml
+from carrywise.strategy.account import Account, as_rate
+
+FORMAT_VERSION = 1
+# The account's settings that a market may have for itself.
+SETTINGS = (
+    *("staking", "spot_fee", "perp_fee", "impact", "peg", "depth", "open_interest"),
+    *("maintenance_margin", "maintenance_tiers", "hazard", "loss"),
+)
+# How its data is fetched or read, as by the flags of the same names.
+READING = (
+    *("interval", "spot_venue", "base_url", "timezone", "stamped", "column", "rows", "date_order"),
+    *("decimal", "funding_unit", "funding_interval", "volume_unit"),
+)
+_TEXT = ("name", "data", "venue", "coin")
+_FILES = ("staking", "peg", "depth", "open_interest", "maintenance_tiers")
+_FRACTIONS = ("spot_fee", "perp_fee", "maintenance_margin", "hazard", "loss", "max_share")
+
+
+class Entry(NamedTuple):
+    """A market as a book names it. `data` is anything that `load_market` takes."""
+
+    name: str
+    data: Any
+    venue: str = ""
+    coin: str = ""
+    settings: Mapping[str, Any] = {}
+    max_share: float | None = None
+    reading: Mapping[str, Any] = {}
+
+
+class BookFile(NamedTuple):
+    """A book before any of its markets is loaded."""
+
+    name: str
+    entries: list[Entry]
+    venues: dict[str, Group]
+    coins: dict[str, Group]
+
+
+def is_book_file(source: Any) -> bool:
+    """Whether a MARKET names a book."""
+    return isinstance(source, str | Path) and str(source).lower().endswith(".toml")
+
+
+def read_book_file(path: str | Path) -> BookFile:
+    """What a BOOK.toml says. Relative paths start at the file."""
+    path = Path(path)
+    return read_book_table(read_toml(path), path.stem, path.parent, str(path))
+
+
+def read_book_table(table: Mapping[str, Any], name: str, folder: Path, where: str) -> BookFile:
+    """The same, from its tables."""
+    with blaming(where):
+        _refuse_unknown(table, ("market", "venue", "coin", "name", "format_version"))
+        if table.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
+            raise InputError("Its format_version is not 1. Upgrade carrywise, or leave it out.")
+        markets = table.get("market", [])
+        if not (isinstance(markets, list) and all(isinstance(m, Mapping) for m in markets)):
+            raise InputError("Begin each market with [[market]], in double brackets.")
+    entries = []
+    for number, keys in enumerate(markets, 1):
+        who = f"'{keys['name']}'" if "name" in keys else number
+        with blaming(f"{where}, market {who}"):
+            entries.append(_entry(keys, folder))
+    venues, coins = (_groups(table, kind, where) for kind in ("venue", "coin"))
+    return BookFile(str(table.get("name", name)), entries, venues, coins)
+
+
+@contextmanager
+def blaming(where: str) -> Iterator[None]:
+    """Say where bad input was found."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"In {where}: {error}") from None
+
+
+def _entry(keys: Mapping[str, Any], folder: Path) -> Entry:
+    _refuse_unknown(keys, (*_TEXT, *SETTINGS, "max_share", "peg_reference", *READING))
+    if "data" not in keys:
+        raise InputError('It has no `data`. Add one, such as data = "binance:ETH", or a folder.')
+    for key in _TEXT:
+        if key in keys and not _is_text(keys[key]) and (key != "data" or _is_plain(keys[key])):
+            raise InputError(
+                f'`{key}` is {keys[key]!r}. Give it as text, in quotes: {key} = "...".'
+            )
+    keys = {**keys, **{key: _fraction(keys, key) for key in _FRACTIONS if key in keys}}
+    settings = {}
+    for key in (key for key in SETTINGS if key in keys):
+        value = _beside(keys[key], folder) if key in _FILES else keys[key]
+        with blaming(f"`{key}`"):
+            if key == "peg" and "peg_reference" in keys:
+                from carrywise.data.readers.side import read_peg
+
+                value = read_peg(value, _beside(keys["peg_reference"], folder))
+            settings[key] = getattr(Account(**{key: value, "margin": "spot"}), key)
+    data = keys["data"]
+    return Entry(
+        keys.get("name") or default_name(data),
+        _beside(data, folder),
+        keys.get("venue", ""),
+        keys.get("coin", ""),
+        settings,
+        keys.get("max_share"),
+        {key: keys[key] for key in READING if key in keys},
+    )
+
+
+def default_name(data: Any) -> str:
+    """What a market is called where it is given no name."""
+    if isinstance(data, str | Path):
+        path = Path(data)
+        return (path.resolve().name if path.is_dir() else path.stem) if path.exists() else str(data)
+    return str(getattr(data, "name", "market"))
+
+
+def _groups(table: Mapping[str, Any], kind: str, where: str) -> dict[str, Group]:
+    tables, groups = table.get(kind, {}), {}
+    if not (isinstance(tables, Mapping) and all(isinstance(t, Mapping) for t in tables.values())):
+        raise InputError(f"In {where}: Begin each {kind}'s settings with [{kind}.NAME].")
+    for name, keys in tables.items():
+        with blaming(f"{where}, [{kind}.{name}]"):
+            _refuse_unknown(keys, ("max_share", "hazard", "loss"))
+            groups[name] = Group(**{key: _fraction(keys, key) for key in keys})
+    return groups
+
+
+def _fraction(keys: Mapping[str, Any], key: str) -> float:
+    value, most = as_rate(keys[key]), 1000 if key == "hazard" else 1
+    if value is None or not 0 <= value <= most:
+        kind = "a number of defaults a year" if key == "hazard" else "a fraction from 0 to 1"
+        raise InputError(f"`{key}` is {keys[key]!r}. Give {kind}, such as 0.1.")
+    return value
+
+
+def _beside(value: Any, folder: Path) -> Any:
+    """A path from the book's folder. A rate, a table of tiers and venue:COIN stay as they are."""
+    if not isinstance(value, str) or as_rate(value) is not None:
+        return value
+    path = folder / Path(value).expanduser()
+    if not path.exists() and (portable := folder / value.replace("\\", "/")).exists():
+        return str(portable)
+    named = ":" in value or value == "synthetic"
+    return value if named and not path.exists() else str(path)
+
+
+def _is_text(value: Any) -> bool:
+    return isinstance(value, str) and bool(value.strip())
+
+
+def _is_plain(value: Any) -> bool:
+    return isinstance(value, str | int | float | list)
+
+
+def _refuse_unknown(keys: Mapping[str, Any], known: tuple[str, ...]) -> None:
+    for key in keys:
+        if key not in known:
+            raise InputError(f"There is no key '{key}'. {suggest(str(key), known)}")

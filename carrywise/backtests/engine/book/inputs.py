@@ -1,0 +1,135 @@
+"""Turn a book and its account into the arrays that its loop reads."""
+
+import math
+
+import numpy as np
+
+from carrywise.backtests.engine.book.state import (
+    BAR,
+    BOOK_BAR,
+    BOOK_TERMS,
+    MARGIN_MODES,
+    BookArrays,
+    Records,
+    Rules,
+)
+from carrywise.backtests.engine.inputs import MarketArrays, make_arrays, make_terms
+from carrywise.strategy.costs import Costs
+from carrywise.strategy.policies.book_context import BookContext
+from carrywise.units import Floats, Ints
+
+# The slippage at which a paced close sells, and the share of the run that it may take.
+EXIT_SLIPPAGE, LONGEST_EXIT = 0.001, 0.1
+_PRICES = ("spot", "perp", "token", "mark", "mark_high")
+
+
+def make_book_arrays(
+    context: BookContext, *, close: str | None = None, lead_in: int = 0
+) -> BookArrays:
+    """The arrays for the traded bars, and for `lead_in` bars before them.
+
+    `close` stands in for the account's way of ending.
+    """
+    account, book, close = context.account, context.book, close or context.account.ending
+    time = book.time[context.first - lead_in :]
+    bars = np.zeros((len(time), len(book.members)), BAR)
+    for name in _PRICES:
+        bars[name] = 1.0
+    bars["open_interest"], bars["stale"] = np.inf, True
+    for market, own in enumerate(context.contexts):
+        if own is not None:
+            span = context.span(market)
+            early = min(lead_in, own.first) if span.start == 0 else 0
+            column = bars[span.start + lead_in - early : span.stop + lead_in, market]
+            _copy(make_arrays(own, lead_in=early), column)
+            if span.stop + lead_in < len(time):  # it ends early, and is closed then
+                column["closing"][-1] = True
+    bars["closing"][-1] |= close != "none"
+    for default in book.defaults:
+        if 0 < (row := int(np.searchsorted(time, default.time))) < len(time):
+            hit = [getattr(member, default.kind) == default.name for member in book.members]
+            bars["write_off"][row, hit] = 1 - (1 - bars["write_off"][row, hit]) * (1 - default.loss)
+            bars["closeout"][row, hit] = True
+    terms = _schedule(context, bars["period"][lead_in:])
+
+    whole = np.zeros(len(time), BOOK_BAR)
+    whole["cash_rate"] = account.cash_rate_at(time)
+    if account.flows is not None:
+        whole["flow"][1:] = np.diff(account.flows.level(time))
+    whole["ceiling"] = 1.0
+    if close == "paced":
+        whole["ceiling"][lead_in:] = wind_down(context)
+    tiers = np.full(
+        (len(book.members), max(len(a.maintenance_tiers) for a in context.accounts), 2), np.inf
+    )
+    for market, terms_of in enumerate(context.accounts):
+        tiers[market, : len(terms_of.maintenance_tiers)] = np.reshape(
+            terms_of.maintenance_tiers, (-1, 2)
+        )
+    rules = Rules(
+        MARGIN_MODES[account.margin], account.haircut, account.limit, account.delay, False
+    )
+    return BookArrays(bars, whole, terms, context.groups, context.caps, tiers, rules)
+
+
+def transfer_bars(context: BookContext) -> int:
+    """How many bars a top-up takes to reach a venue."""
+    account = context.account
+    return account.transfer_bars(context.book.interval) if account.margin == "venue" else 0
+
+
+def wind_down(context: BookContext) -> Floats:
+    """The share of the limit that is left at each traded bar, for a steady sale at the end.
+
+    Closing billions in the last bar would swamp the rest of a run.
+    """
+    book = context.book
+    rows = len(book) - context.first
+    longest = int(rows * LONGEST_EXIT)
+    since = book.time[len(book) - max(longest, 1)]
+    lambdas = []
+    for own in filter(None, context.contexts):
+        ends = own.market.row(since)
+        if ends < len(own.market):
+            refit = next(r for r in own.refits if r.rows.stop >= ends)
+            lambdas.append(own.costs(refit).lambda_)
+    notional = context.capital_at(np.array([since]))[0] * context.account.limit
+    coins = len({member.coin for member in book.members})
+    years = np.mean(lambdas or [0.0]) * notional / coins / EXIT_SLIPPAGE
+    bars = min(math.ceil(years / book.dt), longest)
+    return np.minimum(np.arange(rows)[::-1] / bars, 1.0) if bars >= 2 else np.ones(rows)
+
+
+def _copy(arrays: MarketArrays, column: Records) -> None:
+    for name, values in arrays._asdict().items():
+        if name in (BAR.names or ()):
+            column[name] = values
+
+
+def _schedule(context: BookContext, period: Ints) -> Records:
+    """Every market's terms at each refit. Fills in `period`, the row that is in force.
+
+    A coin's spot leg has the fee and the impact of its first market that is trading.
+    """
+    book, dt = context.book, context.book.dt
+    costs, in_force = [Costs(0.0, 0.0)], np.zeros(period.shape, dtype=np.int64)
+    for market, own in enumerate(context.contexts):
+        if own is None:
+            continue
+        shift = context.span(market).start - own.first
+        for refit in own.refits:
+            in_force[refit.rows.start + shift : refit.rows.stop + shift, market] = len(costs)
+            costs.append(own.costs(refit))
+    rows = [(*make_terms(context.account, costs[0], dt), 0.0)]
+    leading: dict[str, Ints] = {}
+    for market, member in enumerate(book.members):
+        own_rows = in_force[:, market]
+        first = leading.get(member.coin, own_rows)
+        first = leading[member.coin] = np.where(first > 0, first, own_rows)
+        pairs, index = np.unique(own_rows * len(costs) + first, return_inverse=True)
+        period[:, market] = len(rows) + index
+        for perp, spot in (divmod(int(pair), len(costs)) for pair in pairs):
+            both = costs[perp].with_spot_of(costs[spot]) if perp else costs[0]
+            terms = make_terms(context.accounts[market], both, dt)
+            rows.append((*terms, both.spot_mu / both.mu if both.mu else 0.0))
+    return np.array(rows, dtype=BOOK_TERMS)

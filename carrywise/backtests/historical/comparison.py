@@ -1,0 +1,41 @@
+"""Several strategies' runs on the same bars, with all that they rest on."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from carrywise.backtests.historical.lookahead import Lookahead
+from carrywise.backtests.historical.runs import Run
+from carrywise.data.book import Book
+from carrywise.data.market import Market
+from carrywise.strategy.account import Account
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """Each strategy's run, by name, beside `hold` on the same bars."""
+
+    market: Market | Book  # the traded bars
+    account: Account
+    runs: Mapping[str, Run]
+    hold: Run
+    impact: Mapping[str, Any]  # each coefficient, its range, and where it comes from
+    assumptions: tuple[str, ...]
+    warnings: tuple[str, ...]
+    hindsight: Run | None = None
+    lookahead: Mapping[str, Lookahead] = field(default_factory=dict)
+    history: Mapping[str, Any] | None = None
+    # On a book, the simple rules, whether or not they were asked for.
+    simple: Mapping[str, Run] = field(default_factory=dict)
+    # With redemptions, each strategy that keeps cash for them, run again keeping none.
+    unbuffered: Mapping[str, Run] = field(default_factory=dict)
+
+    def __getitem__(self, name: str) -> Run:
+        return self.runs[name]
+
+    @property
+    def best_simple(self) -> str | None:
+        """The simple rule that earned most on a book. It is chosen in hindsight."""
+        earned = {name: run.performance.excess_return for name, run in self.simple.items()}
+        solvent = [name for name, value in earned.items() if value == value]
+        return max(solvent, key=earned.__getitem__, default=None)

@@ -1,0 +1,217 @@
+"""One strategy's run, on a market or a book, and what it comes to."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from carrywise.backtests.engine.book.ledger import Breakdown
+from carrywise.backtests.engine.book.state import BookArrays
+from carrywise.backtests.engine.ledger import has_fast_path, trade_book, trade_plan
+from carrywise.backtests.stats.intervals import Gain, gain_interval
+from carrywise.backtests.stats.metrics import (
+    Performance,
+    daily_returns,
+    liquidations,
+    measure,
+    split,
+)
+from carrywise.errors import InputError
+from carrywise.strategy.policies.allocation import allocates, make_allocation
+from carrywise.strategy.policies.base import Plan, Strategy, make_plan
+from carrywise.strategy.policies.baselines import Cash
+from carrywise.strategy.policies.book_context import AnyContext, BookContext, as_book_context
+from carrywise.strategy.policies.context import Context
+from carrywise.units import Floats
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Run:
+    """One strategy's ledger, and what it comes to."""
+
+    strategy: Strategy
+    ledger: pd.DataFrame
+    fits: Mapping[int, Mapping[str, float]] = field(default_factory=dict)  # by refit date
+    signals: Mapping[str, Floats] = field(default_factory=dict)  # by bar, and on a book by market
+    warnings: tuple[str, ...] = ()
+    markets: Breakdown | None = None  # on a book
+    market_fits: Mapping[str, Mapping[int, Mapping[str, float]]] = field(default_factory=dict)
+    expected_loss: float = 0.0  # to defaults, as a return a year. It is not in the ledger
+    closing: Mapping[str, float] | None = None  # what closing an open position at once would cost
+    failure: str | None = None  # the flow that equity could not meet
+    hold_daily: Floats | None = None  # what holding earned over cash each day, for its intervals
+
+    @cached_property
+    def performance(self) -> Performance:
+        return measure(self.ledger)
+
+    @property
+    def cash_rate(self) -> float:
+        """What cash earned a year, on average."""
+        rates = self.ledger["cash_rate"].to_numpy()
+        return float(rates[0] if (rates == rates[0]).all() else rates[:-1].mean())
+
+    @cached_property
+    def by_year(self) -> dict[str, Performance]:
+        return {year: measure(part) for year, part in split(self.ledger).items()}
+
+    @cached_property
+    def liquidations(self) -> list[dict[str, Any]]:
+        if self.markets is None or "position" in self.ledger:
+            return liquidations(self.ledger)
+        return self.markets.liquidations
+
+    @cached_property
+    def positions(self) -> pd.DataFrame:
+        """`time`, and the coins held after each bar: a column for each market of a book."""
+        if self.markets is None:
+            return self.ledger[["time", "position"]]
+        table = pd.DataFrame(self.markets.coins, columns=self.markets.names)
+        table.insert(0, "time", self.ledger["time"])
+        return table
+
+    @cached_property
+    def by_market(self) -> pd.DataFrame:
+        """On a book, each market's profit by source in money, and how much of the book it was."""
+        markets, equity = self.markets, self.ledger["equity"].to_numpy()
+        if markets is None:
+            raise InputError("This run is on one market. Its figures are in `performance`.")
+        weight = 1 / np.where(equity[:-1] > 0, equity[:-1], np.inf)
+        columns = {
+            "venue": markets.venues,
+            "coin": markets.coin_names,
+            "pnl": markets.pnl.sum(axis=0),
+            "contribution": weight @ markets.pnl[1:] / self.performance.years,
+            "mean_share": weight @ markets.notional[:-1] / len(weight),  # of equity
+            "traded": markets.traded,
+            **{f"pnl_{name}": pnl for name, pnl in markets.by_source.items() if name != "interest"},
+        }
+        return pd.DataFrame(columns, index=pd.Index(markets.names, name="market"))
+
+    def by_group(self, kind: str) -> pd.DataFrame:
+        """The same, added up by "venue" or by "coin"."""
+        return self.by_market.groupby(kind, sort=False).sum(numeric_only=True)
+
+    @cached_property
+    def flows(self) -> dict[str, float] | None:
+        """Mints, redemptions, and the sales that they forced, in money. None without flows."""
+        if "forced_sale" not in self.ledger:
+            return None
+        flow, sold = self.ledger["flow"], self.ledger["forced_sale"]
+        return {
+            "minted": float(flow[flow > 0].sum()),
+            "redeemed": abs(float(flow[flow < 0].sum())),
+            "forced_sales": float(sold.sum()),
+            "forced_sale_bars": int((sold > 0).sum()),
+            "forced_sale_cost": float(self.ledger["forced_cost"].sum()),
+            "largest_unpaid": float(self.ledger["unpaid"].max()),
+            "unpaid_bars": int((self.ledger["unpaid"] > 0).sum()),
+        }
+
+    def gain(self, over: "Run | None" = None) -> Gain:
+        """The return a year over another run on the same bars, or over cash."""
+        daily, years = daily_returns(self.ledger), self.performance.years
+        if over is None:
+            return gain_interval(daily, years, self.hold_daily, over_cash=True)
+        if over.hold_daily is not None and self.hold_daily is None:
+            return -over.gain(self)
+        both_time = over.hold_daily is not None
+        return gain_interval(
+            daily - daily_returns(over.ledger),
+            years,
+            None if both_time else self.hold_daily,
+            over_cash=isinstance(over.strategy, Cash),
+        )
+
+    def __repr__(self) -> str:
+        return f"<Run {self.strategy.name}: {self.performance.excess_return:.2%} a year over cash>"
+
+
+def run_strategy(
+    strategy: Strategy,
+    context: AnyContext,
+    *,
+    arrays: BookArrays | None = None,
+    positions: Floats | None = None,
+) -> Run:
+    """Trade a strategy on a market or a book, from `positions` in coins.
+
+    `arrays` stand in for the book's own: to share them between runs, or to shock them.
+    """
+    if isinstance(context, Context) and arrays is None and takes_fast_path(strategy, context):
+        held = 0.0 if positions is None else float(positions[0])
+        return run_plan(strategy, make_plan(strategy, context), context, position=held)
+    book = as_book_context(context)
+    alone = book.contexts[0] if len(book.contexts) == 1 and book.caps.min() == 1 else None
+    alone = None if book.book.defaults else alone
+    if alone and arrays is None and positions is None and takes_fast_path(strategy, alone):
+        # The very loop of the market alone, so that the two ledgers are equal to the last bit.
+        run = run_strategy(strategy, alone)
+        return replace(run, markets=_of_one(run, book), market_fits={book.book.names[0]: run.fits})
+    allocation = make_allocation(strategy, book)
+    traded = trade_book(allocation, book, arrays, positions)
+    losses = np.array([account.expected_loss for account in book.accounts])
+    run = Run(
+        strategy,
+        traded.ledger,
+        signals=allocation.signals,
+        warnings=tuple(allocation.warnings),
+        markets=traded.markets,
+        market_fits=allocation.fits,
+        expected_loss=_mean_share(traded.markets.notional @ losses, traded.ledger),
+        closing={"fees": traded.closing_fees, "at_once": traded.closing_cost}
+        if book.account.ending == "none"
+        else None,
+        failure=traded.failure,
+    )
+    if len(book.contexts) > 1:
+        return run
+    return replace(
+        run,
+        fits=next(iter(allocation.fits.values()), {}),
+        signals={name: values[:, 0] for name, values in run.signals.items()},
+        markets=run.markets if isinstance(context, BookContext) else None,
+    )
+
+
+def takes_fast_path(strategy: Strategy, context: Context) -> bool:
+    """Whether a run on one market needs nothing of the book's loop."""
+    return has_fast_path(context.account) and not allocates(strategy, 1)
+
+
+def run_plan(
+    strategy: Strategy, plan: Plan, context: Context, *, position: float = 0.0, close: bool = True
+) -> Run:
+    """The run that follows a strategy's plan on one market."""
+    ledger = trade_plan(plan, context, position=position, close=close)
+    at_risk = context.account.expected_loss * (ledger["position"] * ledger["spot"]).to_numpy()
+    loss = _mean_share(at_risk, ledger)
+    return Run(strategy, ledger, plan.fits, plan.signals, tuple(plan.warnings), expected_loss=loss)
+
+
+def _mean_share(money: Floats, ledger: pd.DataFrame) -> float:
+    """Money that is held through each bar, as a mean share of equity."""
+    equity = ledger["equity"].to_numpy()[:-1]
+    if not (money.any() and len(equity)):
+        return 0.0
+    return float(np.mean(money[:-1] / np.where(equity > 0, equity, np.inf)))
+
+
+def _of_one(run: Run, context: BookContext) -> Breakdown:
+    (member,) = context.book.members
+    flows = run.ledger.filter(regex="^pnl_").assign(pnl_interest=0.0)
+    coins = run.ledger[["position"]].to_numpy()
+    return Breakdown(
+        [member.name],
+        [member.venue],
+        [member.coin],
+        coins,
+        coins * run.ledger[["spot"]].to_numpy(),
+        flows.sum(axis=1).to_numpy()[:, None],
+        {name.removeprefix("pnl_"): np.array([flows[name].sum()]) for name in flows},
+        np.array([run.ledger["traded"].sum()]),
+        run.liquidations,
+    )

@@ -1,0 +1,54 @@
+"""A table of maintenance margin by notional, as a user writes it."""
+
+import re
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+from carrywise.errors import InputError
+from carrywise.settings import read_text
+
+Tiers = tuple[tuple[float, float], ...]  # the notional at which each begins, and its rate
+
+_REMEDY = "Give each notional with the margin above it, as in 65e6:0.05,150e6:10%."
+
+
+def read_tiers(value: Any) -> Tiers:
+    """Tiers from pairs, a mapping, text such as `65e6:0.05,150e6:10%`, or a file of two columns."""
+    if isinstance(value, Path) or (
+        isinstance(value, str) and not re.match(r"[\d\s.e+_]+[:=]", value)
+    ):
+        lines = [line.replace('"', "").strip() for line in read_text(value).splitlines()]
+        rows = [line for line in lines if line[:1].isdigit()]  # less any title and header
+        value = [
+            [cell.replace(",", ".") for cell in row.split(";")]
+            if ";" in row
+            else re.split(r"\s*,\s*|\s+(?!%)", row)
+            for row in rows
+        ] or [value]
+    elif isinstance(value, str):
+        value = [re.split("[:=]", item) for item in value.split(",")]
+    elif isinstance(value, dict):
+        value = value.items()
+    try:
+        tiers = sorted((float(start), _fraction(rate)) for start, rate in value)
+    except (TypeError, ValueError):
+        raise InputError(f"--maintenance-tiers is not understood. {_REMEDY}") from None
+    for start, rate in tiers:
+        if not (0 <= start < 1e18 and 0 <= rate < 1):
+            raise InputError(
+                f"--maintenance-tiers asks for a margin of {rate:g} from {start:,.0f}, which "
+                f"cannot be. {_REMEDY}"
+            )
+    for (start, rate), (later, next_rate) in pairwise(tiers):
+        if later == start or next_rate < rate:
+            raise InputError(
+                f"--maintenance-tiers must rise with the notional, but does not at {later:,.0f}. "
+                + _REMEDY
+            )
+    return tuple(tiers)
+
+
+def _fraction(rate: Any) -> float:
+    text = str(rate).strip()
+    return float(text[:-1].strip() + "e-2" if text.endswith("%") else text)

@@ -1,0 +1,50 @@
+"""The simple rule that chooses among markets."""
+
+import numpy as np
+from pydantic import Field
+
+from carrywise.data.book import Book
+from carrywise.data.market import Market
+from carrywise.strategy.policies.allocation import MONDAY, Allocation, carry_by_market
+from carrywise.strategy.policies.base import Band, Strategy
+from carrywise.strategy.policies.baselines import HOLD_LOW
+from carrywise.strategy.policies.book_context import BookContext, as_book_context
+from carrywise.strategy.policies.context import Context
+from carrywise.units import DAY, Floats
+
+WEEK = 7 * DAY
+
+
+class Rotate(Strategy):
+    """Each Monday, share the limit among the best markets by recent carry, where it beats cash."""
+
+    name = "rotate"
+
+    window_days: float = Field(30.0, gt=0, le=3650)
+    best: int = Field(2, ge=1, description="It is the number of markets held.")
+
+    def allocation(self, book: Book, context: BookContext) -> Allocation:
+        """The weights do not depend on the positions, so they are decided all at once."""
+        weights, carry = self._weights(context)
+
+        def decide(row: int, stop: int, holdings: object) -> Band:
+            return _around(weights[row - context.first : stop - context.first])
+
+        return Allocation(decide, signals={"carry": carry})
+
+    def band(self, market: Market, context: Context) -> Band:
+        weights, _ = self._weights(as_book_context(context))
+        return _around(weights[:, 0])
+
+    def _weights(self, context: BookContext) -> tuple[Floats, Floats]:
+        time = context.book.time[context.first :]
+        mondays = np.maximum(time - (time - MONDAY) % WEEK, context.start)
+        dates, week = np.unique(mondays, return_inverse=True)
+        carry = carry_by_market(context, self.window_days, dates)
+        rank = np.argsort(np.argsort(-carry, axis=1, kind="stable"), axis=1)
+        weights = ((rank < self.best) & (carry > 0)) / self.best
+        return weights[week], np.where(np.isfinite(carry), carry, np.nan)[week]
+
+
+def _around(weights: Floats) -> Band:
+    return Band(HOLD_LOW * weights, weights / HOLD_LOW)
