@@ -29,17 +29,16 @@ class ClosedLoop:
 
 def close_loop(model: Model, policy: Policy[float]) -> ClosedLoop:
     """The loop that the stationary policy closes. The covariance solves MΣ + ΣM' = -diag(c², 0)."""
+    from scipy.linalg import solve_continuous_lyapunov
+
     gamma_n, gamma_d = policy.gamma_n, policy.gamma_d
     kappa = model.kappa + model.mu * gamma_d
     drift = np.array([[-kappa, -model.mu * gamma_n], [gamma_d, gamma_n]])
-    trace, determinant = gamma_n - kappa, -model.kappa * gamma_n
-    cross = -gamma_n * gamma_d
-    shape = np.array([[determinant + gamma_n * gamma_n, cross], [cross, gamma_d * gamma_d]])
     return ClosedLoop(
         drift=drift,
         eigenvalues=np.sort_complex(np.linalg.eigvals(drift))[::-1],
         effective_kappa=kappa,
         # At rest nothing trades, so the account's impact leaves the mean basis where it was.
         mean=np.array([model.m, policy.aim(model.m)]),
-        covariance=shape * (model.c * model.c / (-2 * trace * determinant)),
+        covariance=solve_continuous_lyapunov(drift, -np.diag([model.c * model.c, 0.0])),
     )

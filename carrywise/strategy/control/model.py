@@ -8,25 +8,11 @@ from typing import Any, Self
 from pydantic import Field, model_validator
 
 from carrywise.errors import InputError
-from carrywise.settings import Settings, read_toml
+from carrywise.settings import Settings
+from carrywise.strategy.control.files import MEANINGS, read_model, write_model
 
-FORMAT_VERSION = 1
 # Each total, and what may be given in its place.
 _PARTS = {"mu": ("mu_1", "mu_2"), "lambda_": ("lambda_1", "lambda_2"), "phi": ("eta",)}
-MEANINGS = {
-    "kappa": "mean reversion of the basis, a year",
-    "m": "long-run mean of the basis",
-    "c": "volatility of the basis",
-    "r": "carry that does not depend on the basis",
-    "q": "funding a year for a unit of basis",
-    "mu": "impact on the basis",
-    "lambda": "temporary impact",
-    "phi": "penalty on the squared position",
-    "rho": "discount rate of the stationary problem",
-    "T": "horizon of the finite problem, in years",
-    "lambda_T": "cost of a position left at T",
-    "rho_finite": "discount rate of the finite problem",
-}
 
 
 class Model(Settings):
@@ -111,16 +97,8 @@ class Model(Settings):
         """A model file, a saved calibration or its folder. With no path, the paper's example."""
         if path is None:
             return cls()
-        path = Path(path)
-        if path.suffix.lower() == ".json":
-            from carrywise.strategy.estimation.calibration import Calibration
-
-            return Calibration.load(path).model()
-        path = path / "model.toml" if path.is_dir() else path
-        values = read_toml(path)
-        check_version(values.pop("format_version", FORMAT_VERSION), FORMAT_VERSION, path)
-        if not values:
-            raise InputError(f"{path} sets nothing. Write one parameter a line, as kappa = 2.0.")
+        path = Path(path) / "model.toml" if Path(path).is_dir() else Path(path)
+        values = read_model(path)
         try:
             return cls(**values)
         except InputError as error:
@@ -128,27 +106,4 @@ class Model(Settings):
 
     def save(self, path: str | Path, notes: Sequence[str] = ()) -> Path:
         """Write a model file, with `notes` as comments at its head."""
-        lines = ["# " + "".join(ch if ch.isprintable() else " " for ch in note) for note in notes]
-        lines.append(f"format_version = {FORMAT_VERSION}")
-        lines += [f"{f'{k} = {v!r}':<34} # {MEANINGS[k]}" for k, v in self.to_dict().items()]
-        Path(path).write_text("\n".join(lines) + "\n", encoding="utf-8")
-        return Path(path)
-
-
-def check_version(found: Any, known: int, path: Path) -> None:
-    """Refuse a file in a format that this release cannot read."""
-    if found not in range(1, known + 1):
-        raise InputError(
-            f"{path} has format_version {found!r}, and this carrywise reads up to {known}. "
-            + ("Upgrade carrywise." if isinstance(found, int) else "Write it as a whole number.")
-        )
-
-
-def show_half_life(rate: float) -> str:
-    """The time in which decay at a rate a year halves something: 2.5 days."""
-    days = 365 * math.log(2) / rate if rate else math.inf
-    if days in (0, math.inf):
-        return "never" if days else "0"
-    if days >= 730:
-        return f"{days / 365:,.1f} years"
-    return f"{days * 24:.3g} hours" if days < 2 else f"{days:.3g} days"
+        return write_model(path, self.to_dict(), notes)

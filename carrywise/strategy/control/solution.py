@@ -9,10 +9,12 @@ from typing import Any
 
 from carrywise.errors import InputError, suggest
 from carrywise.strategy.control.closed_loop import ClosedLoop, close_loop
+from carrywise.strategy.control.files import MEANINGS
 from carrywise.strategy.control.finite import Finite, solve_finite
-from carrywise.strategy.control.model import MEANINGS, Model, show_half_life
+from carrywise.strategy.control.model import Model
 from carrywise.strategy.control.policy import NoSolution, Policy
 from carrywise.strategy.control.stationary import solve_stationary
+from carrywise.strategy.control.terms import show_half_life
 from carrywise.tables import Result, Summary, Table, number
 
 HORIZONS = {"both": ("stationary", "finite"), "stationary": ("stationary",), "finite": ("finite",)}

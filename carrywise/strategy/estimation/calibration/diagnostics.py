@@ -3,18 +3,15 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from carrywise.data.market import Market
+from carrywise.strategy.estimation.calibration.estimate import Estimate, Samples
 from carrywise.strategy.estimation.fit import ENOUGH, FEWEST, Fit, is_still, sample_basis
 from carrywise.strategy.estimation.reversion import Likelihood
 from carrywise.tables import percent
 from carrywise.units import DAY, YEAR, Floats, show_duration
-
-if TYPE_CHECKING:
-    from carrywise.strategy.estimation.calibration import Estimate, Samples
 
 
 @dataclass(frozen=True)
@@ -36,11 +33,11 @@ class Diagnostics:
 def diagnose(
     market: Market,
     step: int,
-    samples: "Samples",
+    samples: Samples,
     fit: Fit,
     shocks: Floats,
-    kappa: "Estimate",
-    by_step: Mapping[str, "Estimate"],
+    kappa: Estimate,
+    by_step: Mapping[str, Estimate],
 ) -> Diagnostics:
     """Judge a fit by its standardised shocks, its funding errors, and κ at several steps."""
     span, count = int(samples.time[-1] - samples.time[0]), len(samples.time)

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, optimize, special
 
+from carrywise.strategy.estimation.calibration.estimate import Samples
+from carrywise.strategy.estimation.fit import Fit
 from carrywise.strategy.estimation.reversion import Likelihood
 from carrywise.units import Floats, Ints
 
@@ -106,6 +108,13 @@ class FundingUncertainty(NamedTuple):
         freedom = self.loadings.shape[1]
         normal = self.loadings @ rng.standard_normal(freedom)
         return normal * math.sqrt(freedom / rng.chisquare(freedom))
+
+
+def uncertainty(samples: Samples, fit: Fit) -> tuple[ReversionUncertainty, FundingUncertainty]:
+    """Of the basis's parameters, and of funding's."""
+    residuals = samples.funding - fit.funding_intercept - fit.q * samples.funding_basis
+    reversion = ReversionUncertainty(samples.time, samples.basis)
+    return reversion, funding_uncertainty(samples.funding_basis, residuals)
 
 
 def funding_uncertainty(basis: Floats, residuals: Floats) -> FundingUncertainty:

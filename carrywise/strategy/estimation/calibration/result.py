@@ -1,49 +1,30 @@
-"""Fit the model to a market, with intervals and plain words on how far to trust it."""
+"""The calibration of one market: its estimates, the model that they imply, and its file."""
 
-import json
 import math
 import textwrap
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from carrywise.data.market import Market
 from carrywise.errors import InputError
 from carrywise.strategy.account import Account
-from carrywise.strategy.control.model import Model, check_version, show_half_life
-from carrywise.strategy.estimation import fit as fitting
-from carrywise.strategy.estimation.diagnostics import Diagnostics, diagnose
-from carrywise.strategy.estimation.fit import FEWEST, FULL_CARRY, HALF_LIFE_DAYS, STEPS, Fit
-from carrywise.strategy.estimation.reversion import Likelihood
+from carrywise.strategy.control.files import FORMAT_VERSION, saved_calibration
+from carrywise.strategy.control.model import Model
+from carrywise.strategy.control.terms import FULL_CARRY, HALF_LIFE_DAYS, show_half_life
+from carrywise.strategy.estimation.calibration.diagnostics import Diagnostics
+from carrywise.strategy.estimation.calibration.estimate import Estimate, Samples
+from carrywise.strategy.estimation.fit import Fit
 from carrywise.tables import Result, Summary, Table, number, percent, to_json
-from carrywise.units import Floats, Ints, parse_duration, show_duration
 
 if TYPE_CHECKING:
-    from carrywise.strategy.estimation.intervals import FundingUncertainty, ReversionUncertainty
-
-FORMAT_VERSION = 1
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A value and its 95% interval. `high` is infinite where the data set no upper bound."""
-
-    estimate: float
-    low: float
-    high: float
-
-
-class Samples(NamedTuple):
-    """What was fitted: the basis at each step, and each settlement as a rate a year."""
-
-    time: Ints
-    basis: Floats
-    funding_basis: Floats  # the mean basis over the settlement's own interval
-    funding: Floats
+    from carrywise.strategy.estimation.calibration.intervals import (
+        FundingUncertainty,
+        ReversionUncertainty,
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -107,8 +88,7 @@ class Calibration(Result):
 
     def summary(self) -> Summary:
         def row(name: str, value: Estimate, spec: str, scale: float = 1) -> list[str]:
-            ends = (value.estimate, value.low, value.high)
-            return [name, *("no bound" if x == math.inf else number(x * scale, spec) for x in ends)]
+            return [name, *value.cells(spec, scale)]
 
         checks, fit, header = self.diagnostics, self.fit, ["", "Estimate", "95% from", "to"]
         estimates = [
@@ -167,32 +147,18 @@ class Calibration(Result):
     def load(cls, path: str | Path) -> "Calibration":
         """A saved calibration, or the one in a folder that `calibrate --out` wrote."""
         path = Path(path) / "calibration.json" if Path(path).is_dir() else Path(path)
-
-        def estimate(ends: dict[str, Any]) -> Estimate:
-            high = math.inf if ends["high"] is None else ends["high"]
-            return Estimate(float(ends["estimate"]), float(ends["low"]), float(high))
-
-        try:
-            stored = json.loads(path.read_bytes())
-            check_version(stored["format_version"], FORMAT_VERSION, path)
+        with saved_calibration(path) as stored:
             time, *series = (stored["samples"][name] for name in Samples._fields)
             return cls(
-                **{name: estimate(stored[name]) for name in Fit._fields},
+                **{name: Estimate.from_dict(stored[name]) for name in Fit._fields},
                 step=stored["step"],
-                kappa_by_step={k: estimate(v) for k, v in stored["kappa_by_step"].items()},
+                kappa_by_step={
+                    k: Estimate.from_dict(v) for k, v in stored["kappa_by_step"].items()
+                },
                 diagnostics=Diagnostics(**stored["diagnostics"]),
                 samples=Samples(np.array(time, np.int64), *(np.array(x, float) for x in series)),
                 market=stored["market"],
             )
-        except OSError as error:
-            raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-        except InputError:
-            raise
-        except (AttributeError, KeyError, TypeError, ValueError):
-            raise InputError(
-                f"{path} is not a saved calibration. Give the calibration.json that "
-                "`carrywise calibrate MARKET --out DIR` writes."
-            ) from None
 
     def write(self, folder: str | Path) -> Path:
         """Write `result.json`, `calibration.json`, and a `model.toml` that states its terms."""
@@ -219,85 +185,6 @@ class Calibration(Result):
 
     @cached_property
     def _uncertainty(self) -> "tuple[ReversionUncertainty, FundingUncertainty]":
-        return _uncertainty(self.samples, self.fit)
+        from carrywise.strategy.estimation.calibration.intervals import uncertainty
 
-
-def calibrate(market: Market, step: str = "24h") -> Calibration:
-    """Fit the basis, sampled every `step`, and the funding.
-
-    A real basis has several time scales, so choose a step near the horizon over which you trade.
-    """
-    length = parse_duration(step, "--step")
-    samples = _sample(market, length)
-    fit = fitting.fit_samples(*samples)
-    reversion, funding = _uncertainty(samples, fit)
-    margins = zip(fit[3:], funding.margins(), strict=True)
-    intervals = [reversion.kappa(), reversion.m(), reversion.c()]
-    intervals += [(value - margin, value + margin) for value, margin in margins]
-    estimates = dict(zip(Fit._fields, map(_estimate, fit, intervals), strict=True))
-    by_step = {
-        show_duration(each): kappa
-        for each in sorted({*STEPS, length})
-        if (kappa := estimates["kappa"] if each == length else _kappa_at(market, each))
-    }
-    return Calibration(
-        **estimates,
-        step=show_duration(length),
-        kappa_by_step=by_step,
-        diagnostics=diagnose(
-            market, length, samples, fit, reversion.shocks, estimates["kappa"], by_step
-        ),
-        samples=samples,
-        market={**market.to_dict(), "coin": market.coin, "staking": Account().on(market).staking},
-    )
-
-
-def _sample(market: Market, step: int) -> Samples:
-    bar = show_duration(market.interval)
-    if step % market.interval:
-        raise InputError(
-            f"A step of {show_duration(step)} is not a whole number of this market's bars. "
-            f"Set --step to a multiple of {bar}."
-        )
-    samples = Samples(*fitting.sample_basis(market, step), *fitting.sample_funding(market))
-    if len(samples.time) < FEWEST:
-        shorter = f", or a shorter --step, down to {bar}" if step > market.interval else ""
-        raise InputError(
-            f"There is too little history: {market.describe()} has {len(samples.time)} good "
-            f"samples {show_duration(step)} apart, and {FEWEST} are the least. Give more{shorter}."
-        )
-    if len(samples.funding) < FEWEST:
-        raise InputError(
-            f"There is too little history: {market.describe()} has {len(samples.funding)} "
-            f"settlements, and {FEWEST} are the least. Give more funding history."
-        )
-    if fitting.is_still(samples.basis) or fitting.is_still(samples.funding_basis):
-        raise InputError(
-            f"The basis of {market.name} never moves, so there is nothing to fit. Check that "
-            "spot and perp are two different series."
-        )
-    return samples
-
-
-def _uncertainty(samples: Samples, fit: Fit) -> "tuple[ReversionUncertainty, FundingUncertainty]":
-    from carrywise.strategy.estimation.intervals import ReversionUncertainty, funding_uncertainty
-
-    residuals = samples.funding - fit.funding_intercept - fit.q * samples.funding_basis
-    reversion = ReversionUncertainty(samples.time, samples.basis)
-    return reversion, funding_uncertainty(samples.funding_basis, residuals)
-
-
-def _kappa_at(market: Market, step: int) -> Estimate | None:
-    from carrywise.strategy.estimation.intervals import ReversionUncertainty
-
-    time, basis = fitting.sample_basis(market, step)
-    if step % market.interval or len(time) < FEWEST or fitting.is_still(basis):
-        return None
-    return _estimate(
-        Likelihood(time, basis).estimate()[0], ReversionUncertainty(time, basis).kappa()
-    )
-
-
-def _estimate(value: float, interval: tuple[float, float]) -> Estimate:
-    # At the edge of what a sample can show, correcting the bias may step outside the interval.
-    return Estimate(value, float(min(interval[0], value)), float(max(interval[1], value)))
+        return uncertainty(self.samples, self.fit)
