@@ -15,7 +15,7 @@ import numpy as np
 
 from carrywise.backtests.engine.step import Bar, Order, State, Terms, displacement, step
 from carrywise.jit import compiled, inlined
-from carrywise.strategy.control.decay import decayed as decayed
+from carrywise.strategy.control.decay import decayed
 from carrywise.strategy.control.model import Model
 from carrywise.strategy.control.policy import Policy
 from carrywise.units import Floats

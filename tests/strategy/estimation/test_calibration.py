@@ -10,8 +10,8 @@ from benchmarks.interval_coverage import Case, measure
 from carrywise.errors import InputError
 from carrywise.strategy.account import Account
 from carrywise.strategy.control.solution import solve
-from carrywise.strategy.estimation.calibration import market as calibration
 from carrywise.strategy.estimation.calibration import Calibration, calibrate
+from carrywise.strategy.estimation.calibration import market as calibration
 from carrywise.strategy.estimation.fit import sample_basis, sample_funding
 from carrywise.strategy.estimation.reversion import Likelihood
 from carrywise.units import DAY, HOUR, YEAR
