@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from carrywise.backtests.engine.ledger import SOURCES
+from carrywise.backtests.engine.cash_flows import SOURCES
 from carrywise.backtests.historical.backtest import Backtest, Run
 from carrywise.backtests.historical.verdict import earned
 from carrywise.backtests.stats.metrics import cash_growth, drawdown, headroom

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from carrywise.backtests.engine.loop import make_schedule
+from carrywise.backtests.engine.inputs import make_schedule
 from carrywise.backtests.synthetic.futures import other_account, other_market
 from carrywise.data.market import Market
 from carrywise.errors import InputError, public

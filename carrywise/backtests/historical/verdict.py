@@ -2,19 +2,17 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING
 
-from carrywise.backtests.engine.ledger import SOURCES
+from carrywise.backtests.engine.cash_flows import SOURCES
+from carrywise.backtests.historical.comparison import Comparison
+from carrywise.backtests.historical.runs import Run
 from carrywise.backtests.stats.intervals import Gain
 from carrywise.backtests.stats.metrics import Performance
 from carrywise.strategy.policies.baselines import Cash
 from carrywise.tables import Summary, Table, number, percent
 from carrywise.units import parse_time, show_time
 
-if TYPE_CHECKING:
-    from carrywise.backtests.historical.backtest import Backtest, Run
-
-Runs = Mapping[str, "Run"]
+Runs = Mapping[str, Run]
 
 WHOLE_YEAR = 0.995
 
@@ -31,7 +29,7 @@ FIGURES: dict[str, Callable[[Performance], str]] = {
 }
 
 
-def summarise(result: "Backtest") -> Summary:
+def summarise(result: Comparison) -> Summary:
     """What each strategy earned, how sure that is, and what it rests on."""
     runs = dict(result.runs)
     if result.hindsight is not None:
@@ -64,7 +62,7 @@ def summarise(result: "Backtest") -> Summary:
     )
 
 
-def _verdict(name: str, run: "Run", over_hold: Gain | None) -> str:
+def _verdict(name: str, run: Run, over_hold: Gain | None) -> str:
     figures, excess = run.performance, run.gain()
     count = len(run.liquidations)
     harm = f" It was liquidated {'once' if count == 1 else f'{count} times'}." if count else ""
@@ -125,7 +123,7 @@ def _overall(runs: Runs, gains: Mapping[str, Gain]) -> Table:
     return Table("After every cost", ["", *runs], rows, note)
 
 
-def _against_hold(gains: Mapping[str, Gain], hold: "Run") -> Table:
+def _against_hold(gains: Mapping[str, Gain], hold: Run) -> Table:
     return Table(
         f"Gain a year over hold, which earned {percent(hold.performance.excess_return)} over cash",
         ["", "Gain", "95% interval"],

@@ -58,6 +58,7 @@ class Bootstrap(Process):
             settlement_time=source.settlement_time[paid] + (time - source.time[rows])[bar],
             settlement_rate=source.settlement_rate[paid],
             findings=tuple(Finding("source", f"In {source.name}: {w}") for w in source.warnings()),
+            synthetic=True,
             origin={"synthetic": self.describe(), "source digest": source.to_dict()["digest"]},
         )
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from carrywise.backtests.synthetic.books import Markets
 from carrywise.backtests.synthetic.bootstrap import Bootstrap
 from carrywise.backtests.synthetic.processes import (
     DT,
@@ -16,19 +17,21 @@ from carrywise.backtests.synthetic.processes import (
     Paper,
     Process,
     Regimes,
-    by_settlement,
+    cyclical_premium,
+    funding_by_rule,
     hourly_market,
-    stationary_noise,
+    wander,
 )
+from carrywise.data.book import Book
 from carrywise.data.market import Market
 from carrywise.errors import InputError, suggest
 from carrywise.settings import parse_pairs
 from carrywise.strategy.control.model import Model
 from carrywise.strategy.estimation.calibration import Calibration, calibrate
-from carrywise.units import HOUR, YEAR, Floats
+from carrywise.units import HOUR, YEAR
 
 Loader = Callable[[str], Market]
-Source = Market | Calibration | str
+Source = Market | Book | Calibration | str
 
 
 def eth_like(seed: int = 0, years: float = 4.0) -> Market:
@@ -36,23 +39,17 @@ def eth_like(seed: int = 0, years: float = 4.0) -> Market:
     rng = np.random.default_rng(seed)
     bars = round(years * YEAR / HOUR)
 
-    def wander(kappa: float, deviation: float) -> Floats:
-        return deviation * stationary_noise(rng, bars, math.exp(-kappa * DT))
-
-    # Skewed, as ETH's is: booms run far higher than slumps run low.
-    premium = -7.2e-4 + 5e-4 * np.exp(wander(4.0, 0.65)) + wander(150.0, 2e-4)
-    basis = premium + wander(8000.0, 2.5e-4)
-    volatility = 0.7 * np.exp(wander(12.0, 0.3))
+    premium = cyclical_premium(0.65 * wander(rng, bars, 4.0)) + 2e-4 * wander(rng, bars, 150.0)
+    basis = premium + 2.5e-4 * wander(rng, bars, 8000.0)
+    volatility = 0.7 * np.exp(0.3 * wander(rng, bars, 12.0))
     shocks = rng.standard_t(5, bars) * math.sqrt(3 / 5)
     spot = 2000 * np.exp(np.cumsum(volatility * math.sqrt(DT) * shocks))
-    # The venues' rule: the mean premium, pulled toward 0.01% by up to 0.05%.
-    average = by_settlement(premium).mean(axis=1)
-    activity = volatility / 0.7 * np.exp(wander(2000.0, 0.5)) / spot
+    activity = volatility / 0.7 * np.exp(0.5 * wander(rng, bars, 2000.0)) / spot
     return hourly_market(
         spot,
         perp=spot * (1 + basis),
         mark=spot * (1 + premium),
-        rate=average + np.clip(1e-4 - average, -5e-4, 5e-4),
+        rate=funding_by_rule(premium),
         spot_volume=4e7 * activity,
         perp_volume=2.5e8 * activity,
         coin="ETH",
@@ -76,12 +73,12 @@ class Eth(Process):
 
 
 KINDS: dict[str, type[Process]] = {
-    kind.kind: kind for kind in (Eth, Paper, Jumps, Regimes, Bootstrap, Calibrated)
+    kind.kind: kind for kind in (Eth, Paper, Jumps, Regimes, Bootstrap, Calibrated, Markets)
 }
 
 
-def named_market(name: str, load: Loader) -> Market:
-    """The market that a name beginning with `synthetic` stands for."""
+def named_market(name: str, load: Loader) -> Any:
+    """The market or the book that a name beginning with `synthetic` stands for."""
     return named_process(name, load).draw()
 
 
@@ -129,6 +126,11 @@ def _drawn_from(kind: type[Process], source: Source, load: Loader) -> dict[str, 
         path = Path(source)
         saved = path.suffix.lower() == ".json" or (path / "calibration.json").is_file()
         source = Calibration.load(path) if kind is Calibrated and saved else load(source)
+    if isinstance(source, Book):
+        raise InputError(
+            f"synthetic:{kind.kind} draws from one market, and {source.name} is a book. Name one "
+            "of its markets in from=, or use synthetic:book."
+        )
     if kind is Bootstrap and isinstance(source, Calibration):
         raise InputError("A bootstrap resamples a market. Give one, or use synthetic:calibrated.")
     if kind is Bootstrap or isinstance(source, Calibration):

@@ -7,11 +7,12 @@ from typing import Any, ClassVar
 import numpy as np
 from pydantic import Field, InstanceOf
 
-from carrywise.backtests.montecarlo.paths import decayed
+from carrywise.data.book import Book
 from carrywise.data.market import Finding, Market
 from carrywise.errors import InputError
 from carrywise.jit import compiled
 from carrywise.settings import Settings
+from carrywise.strategy.control.decay import decayed
 from carrywise.strategy.control.model import Model
 from carrywise.strategy.estimation.calibration import Calibration
 from carrywise.units import DAY, HOUR, YEAR, Floats, parse_time
@@ -31,10 +32,10 @@ class Process(Settings):
     seed: int = Field(0, ge=0)
     years: float = Field(4.0, ge=0.01, le=100)
 
-    def draw(self, seed: int | None = None) -> Market:
-        """The market for a seed, by default the process's own."""
+    def draw(self, seed: int | None = None) -> Any:
+        """The market or the book for a seed, by default the process's own."""
         process = self if seed is None else self.replace(seed=seed)
-        return replace(process._draw(), name=process.name, synthetic=True)
+        return replace(process._draw(), name=process.name)
 
     @property
     def name(self) -> str:
@@ -50,7 +51,7 @@ class Process(Settings):
         """What the markets are like, and what they leave out."""
         raise NotImplementedError
 
-    def _draw(self) -> Market:
+    def _draw(self) -> Market | Book:
         raise NotImplementedError
 
 
@@ -180,7 +181,7 @@ class Calibrated(Process):
         drawn = self.source.draw(rng)._asdict()
         drawn["intercept"] = drawn.pop("funding_intercept")
         try:
-            market = Paper(
+            market: Market = Paper(
                 seed=self.seed, years=self.years, volatility=self.volatility, **drawn
             ).draw()
         except InputError as error:
@@ -219,7 +220,7 @@ def hourly_market(spot: Floats, perp: Floats, mark: Floats, rate: Floats, **more
     """A synthetic market that never halts, and settles `rate` every eight hours."""
     time = START + HOUR * np.arange(1, len(spot) + 1)
     return Market(
-        name="synthetic",
+        name=more.pop("name", "synthetic"),
         interval=HOUR,
         time=time,
         spot=spot,
@@ -237,6 +238,26 @@ def hourly_market(spot: Floats, perp: Floats, mark: Floats, rate: Floats, **more
 def by_settlement(column: Any) -> Any:
     """A row of bars for each whole interval between settlements."""
     return column[: len(column) // SETTLE_EVERY * SETTLE_EVERY].reshape(-1, SETTLE_EVERY)
+
+
+def cyclical_premium(cycle: Floats) -> Floats:
+    """Skewed, as ETH's is: booms run far higher than slumps run low."""
+    return -7.2e-4 + 5e-4 * np.exp(cycle)
+
+
+def funding_by_rule(premium: Floats, spread: Floats | None = None) -> Floats:
+    """The venues' rule: the mean premium, pulled toward 0.01% by up to 0.05%.
+
+    `spread` is added, and is a rate a year in each bar.
+    """
+    average = by_settlement(premium).mean(axis=1)
+    rate = average + np.clip(1e-4 - average, -5e-4, 5e-4)
+    return rate if spread is None else rate + DT * by_settlement(spread).sum(axis=1)
+
+
+def wander(rng: np.random.Generator, bars: int, kappa: float) -> Floats:
+    """An hourly Ornstein-Uhlenbeck process of unit variance, that reverts at `kappa` a year."""
+    return stationary_noise(rng, bars, math.exp(-kappa * DT))
 
 
 def stationary_noise(rng: np.random.Generator, count: int, decay: float) -> Floats:

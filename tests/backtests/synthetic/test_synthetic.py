@@ -24,7 +24,7 @@ def yearly(market):
     return market.settlement_rate / (8 * DT)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "book"])
 def test_every_kind_is_a_seeded_labelled_market(kind, synthetic):
     source = ",from=data" if kind in ("bootstrap", "calibrated") else ""
 
