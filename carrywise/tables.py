@@ -2,8 +2,10 @@
 
 import json
 import math
+import re
 import textwrap
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from html import escape
 from io import StringIO
@@ -12,11 +14,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from carrywise.errors import InputError
+from carrywise.errors import CarrywiseWarning, InputError, suggest
 
 if TYPE_CHECKING:
     import pandas as pd
     from rich.console import Console
+
+FORMATS = ("csv", "parquet")
 
 
 @dataclass(frozen=True)
@@ -121,12 +125,46 @@ class Result:
         """What the command prints with `--json`."""
         raise NotImplementedError
 
-    def write(self, folder: str | Path) -> Path:
-        """Write `result.json`, and whatever tables the result has, into a folder."""
-        folder = Path(folder)
-        folder.mkdir(parents=True, exist_ok=True)
+    def frames(self) -> "Iterable[tuple[str, pd.DataFrame]]":
+        """The tables that `write` saves, each with its path in the folder, less the extension."""
+        return ()
+
+    def write(self, folder: str | Path, format: str = "csv") -> Path:
+        """Write `result.json` and the result's tables into a folder, whole or not at all.
+
+        An earlier result there is replaced. Other files are never deleted.
+
+        Parameters
+        ----------
+        folder : str or Path
+            Where to write. It is made if need be.
+        format : {"csv", "parquet"}
+            Of the tables. Parquet is smaller and faster.
+
+        Returns
+        -------
+        Path
+            The folder.
+        """
+        from carrywise.folders import replacing
+
+        format = check_format(format)
+        with replacing(folder, lambda doubt: warnings.warn(doubt, CarrywiseWarning, 5)) as draft:
+            self._save(draft, format)
+        return Path(folder)
+
+    def _save(self, folder: Path, format: str) -> None:
+        """Put the result's files into an empty folder."""
+        from concurrent.futures import ThreadPoolExecutor
+
         (folder / "result.json").write_text(to_json(self.to_dict()) + "\n")
-        return folder
+        with ThreadPoolExecutor(2) as pool:
+            jobs = [
+                pool.submit(write_table, frame, folder / f"{name}.{format}")
+                for name, frame in self.frames()
+            ]
+        for job in jobs:
+            job.result()
 
     def __repr__(self) -> str:
         from rich.console import Console
@@ -185,17 +223,58 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def check_format(format: str) -> str:
+    """One of `FORMATS`, in any letter case."""
+    if (word := str(format).lower()) not in FORMATS:
+        raise InputError(f"--format '{format}' is not understood. {suggest(word, FORMATS)}")
+    return word
+
+
+def write_table(frame: "pd.DataFrame", path: Path) -> None:
+    """Write a table in the format that its extension names."""
+    (_write_parquet if path.suffix == ".parquet" else write_csv)(frame, path)
+
+
+def _write_parquet(frame: "pd.DataFrame", path: Path) -> None:
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    def column(values: "pd.Series") -> Any:
+        try:
+            return pa.array(values, from_pandas=True)
+        except (pa.ArrowException, UnicodeError):  # a grid's column may mix numbers and words
+            return pa.array(_texts(values, str), pa.string())
+
+    columns = [column(values) for _, values in frame.items()]
+    table = pa.table(columns, names=[_encodable(name) for name in frame.columns])
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("wb") as file:
+        parquet.write_table(
+            table, file, compression="zstd", use_dictionary=False, write_page_checksum=True
+        )
+
+
+def _encodable(cell: Any) -> str:
+    """Text for UTF-8, which a name taken from a file system need not be."""
+    return str(cell).encode(errors="backslashreplace").decode()
+
+
+def _texts(column: "pd.Series", spell: Callable[[str], str]) -> list[str | None]:
+    cells = zip(column, column.isna(), strict=True)
+    return [None if missing else spell(_encodable(cell)) for cell, missing in cells]
+
+
 def write_csv(frame: "pd.DataFrame", path: Path) -> None:
     """Write a table with ISO 8601 times, and with no text that a spreadsheet would run."""
     import pyarrow as pa
     from pyarrow import compute, csv
 
-    def inert(cell: Any) -> str:
-        text = str(cell)
+    def inert(text: str) -> str:
         return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text
 
-    columns, has_text = {}, False
-    for name, column in frame.items():
+    names = [inert(_encodable(name)) for name in frame.columns]
+    columns, has_text = [], False
+    for _, column in frame.items():
         if column.dtype.kind == "M":
             stamps = pa.array(column.to_numpy(dtype="datetime64[s]")).cast(pa.string())
             stamps = compute.binary_replace_slice(stamps, 10, 11, "T")
@@ -206,23 +285,16 @@ def write_csv(frame: "pd.DataFrame", path: Path) -> None:
                 # Adding zero avoids "-0". A column of zeros reads the same as integers, and faster.
                 values = values + 0.0 if values.any() else values.astype(np.int8)
         else:
-            has_text = True
-            missing = column.isna()
-            values = [None if gap else inert(v) for v, gap in zip(column, missing, strict=True)]
-        columns[inert(name)] = pa.array(values, from_pandas=True)
-    plain_header = all(name.isidentifier() for name in columns)
+            values, has_text = _texts(column, inert), True
+        columns.append(pa.array(values, from_pandas=True))
+    plain_header = all(re.fullmatch(r"\w[\w.-]*", name) for name in names)
     options = csv.WriteOptions(
         batch_size=8192,
         include_header=not plain_header,
         quoting_style="needed" if has_text else "none",
     )
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("wb") as file:
-            if plain_header:
-                file.write(f"{','.join(columns)}\n".encode())
-            csv.write_csv(pa.table(columns), file, options)
-    except OSError as error:
-        raise InputError(
-            f"Cannot write {path}: {error.strerror}. Choose another folder with --out."
-        ) from None
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("wb") as file:
+        if plain_header:
+            file.write(f"{','.join(names)}\n".encode())
+        csv.write_csv(pa.table(columns, names=names), file, options)

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from carrywise.tables import Result
 
 PANEL = "Output"
+_LARGE = 100e6  # bytes of CSV
 Json = Annotated[
     bool, typer.Option("--json", help="Print JSON instead of tables.", rich_help_panel=PANEL)
 ]
@@ -36,9 +37,22 @@ class Output:
     no_report: Annotated[
         bool, typer.Option("--no-report", help="Leave out report.html.", rich_help_panel=PANEL)
     ] = False
+    format: Annotated[
+        str,
+        typer.Option(
+            "--format",
+            metavar="FORMAT",
+            help="Of the tables under --out: csv, or parquet for large runs.",
+            rich_help_panel=PANEL,
+        ),
+    ] = "csv"
 
     def __post_init__(self) -> None:
         # Refuse before the work, not after it.
+        if self.format != "csv":
+            from carrywise.tables import check_format
+
+            vars(self)["format"] = check_format(self.format)
         if self.out is not None:
             existing = next(path for path in (self.out, *self.out.parents) if path.exists())
             if not existing.is_dir():
@@ -46,25 +60,37 @@ class Output:
 
     def emit(self, result: "Result") -> None:
         """Print a result, and write its files if `--out` was given."""
+        self.run(lambda _: result)
+
+    def run(self, work: Callable[[Path | None], "Result"]) -> None:
+        """As `emit`, for work that writes files of its own into the folder that it is given."""
         if self.out is None:
-            show(result, self.json)
-            if sys.stdout.isatty() and not (self.json or self.no_report):
+            show(work(None), self.json)
+            if self.format != "csv":
+                warn("--format has no effect without --out DIR.")
+            elif sys.stdout.isatty() and not (self.json or self.no_report):
                 print("\nAdd --out DIR for a report with figures.", file=sys.stderr)
             return
+        from carrywise.folders import replacing
+
         # Files first, as a reader may close the pipe early. A full disk still leaves the print.
-        try:
-            written = self._write(result, self.out)
-        finally:
-            show(result, self.json)
+        with ExitStack() as afterwards, replacing(self.out, warn) as draft:
+            result = work(draft)
+            afterwards.callback(show, result, self.json)
+            self._write(result, draft)
+            size = sum(path.stat().st_size for path in draft.rglob("*.csv"))
+        written = self.out if self.no_report else self.out / "report.html"
         print(f"\nWrote {written.resolve()}", file=sys.stderr if self.json else sys.stdout)
+        if size > _LARGE:
+            advice = "With --format parquet they are smaller, and faster to write and to read."
+            print(f"The tables take {size / 1e6:,.0f} MB as CSV. {advice}", file=sys.stderr)
 
-    def _write(self, result: "Result", folder: Path) -> Path:
-        written = result.write(folder)
-        if self.no_report:
-            return written
-        from carrywise.report.page import write_report
+    def _write(self, result: "Result", folder: Path) -> None:
+        result.write(folder, *[self.format] * (self.format != "csv"))
+        if not self.no_report:
+            from carrywise.report.page import write_report
 
-        return write_report(result, folder / "report.html", command=command_line(self.context))
+            write_report(result, folder / "report.html", command=command_line(self.context))
 
 
 def show(result: "Result", json: bool) -> None:
