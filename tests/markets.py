@@ -52,5 +52,5 @@ def run_of(market, strategy, **account):
 
 def unexplained(ledger):
     """The largest change in equity that the flows do not account for."""
-    flows = ledger.filter(regex="^pnl_").sum(axis=1)
+    flows = ledger.filter(regex="^pnl_|^flow$").sum(axis=1)
     return (ledger["equity"].diff().fillna(0) - flows).abs().max()

@@ -49,7 +49,8 @@ class BookFile(NamedTuple):
 
 def is_book_file(source: Any) -> bool:
     """Whether a MARKET names a book."""
-    return isinstance(source, str | Path) and str(source).lower().endswith(".toml")
+    named = isinstance(source, str | Path) and not str(source).startswith("synthetic:")
+    return named and str(source).lower().endswith(".toml")
 
 
 def read_book_file(path: str | Path) -> BookFile:

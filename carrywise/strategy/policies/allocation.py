@@ -155,11 +155,17 @@ def rebalancing_rows(book: Book, every: int) -> Ints:
 
 
 def carry_by_market(context: BookContext, days: float, times: Ints) -> Floats:
-    """Recent carry over cash by time and market: -inf where unknown, or outside its span."""
+    """Recent carry over cash by time and market: -inf where unknown, or outside its span.
+
+    It is unknown until a market has all of `days`, or as many as the book has: a new listing's
+    first settlements would otherwise outrank a month of the others'.
+    """
     carry = np.full((len(times), len(context.contexts)), -np.inf)
+    since = np.maximum(times - round(days * DAY), context.book.time[0] + DAY)
     for market, own in enumerate(context.contexts):
         if own is not None:
             listed = (times >= own.start) & (times <= own.market.time[-1])
+            listed &= own.market.time[0] <= since
             found = recent_carry(own.market, own.account, days, times[listed])
             carry[listed, market] = np.where(np.isnan(found), -np.inf, found)
     return carry

@@ -9,8 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
 
+from carrywise.backtests.engine.inputs import Orders, Schedule, make_arrays, make_terms, pack_terms
 from carrywise.backtests.engine.ledger import trade_plan
-from carrywise.backtests.engine.loop import Orders, Schedule, make_tape, make_terms, pack_terms, run
+from carrywise.backtests.engine.loop import run
 from carrywise.backtests.engine.step import State
 from carrywise.data.series import Series
 from carrywise.strategy.account import Account
@@ -112,7 +113,7 @@ def round_trip(band, costs):
     terms = pack_terms([make_terms(account, each, market.dt) for each in costs])
     orders = Orders(np.array(band), np.array(band), np.ones(rows), np.zeros(rows))
     start = State(1e6, impact_paid=1e18)
-    _, end = run(make_tape(market, account), orders, Schedule(terms, np.arange(rows)), start)
+    _, end = run(make_arrays(market, account), orders, Schedule(terms, np.arange(rows)), start)
     return end.equity - start.equity
 
 
@@ -183,8 +184,8 @@ def test_a_failed_venue_keeps_the_margin():
     market = small_market([100] * 5)
     context, _ = trading_context(market, Account(**FRICTIONLESS), market.time[0])
     hit = np.arange(5) == 2
-    tape = make_tape(market, context.account)._replace(closeout=hit, forfeit=hit * 1.0)
-    ledger = trade_plan(make_plan(scripted(1), context), context, tape)
+    arrays = make_arrays(market, context.account)._replace(closeout=hit, forfeit=hit * 1.0)
+    ledger = trade_plan(make_plan(scripted(1), context), context, arrays)
     assert ledger["equity"].tolist() == approx([1e6, 1e6, 750e3, 750e3, 750e3])
 
 

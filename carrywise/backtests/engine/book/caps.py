@@ -1,11 +1,23 @@
 """Fit the positions that are wanted within the caps and the exposure limit."""
 
 from carrywise.backtests.engine.book.state import BY_COIN, WHOLE, BookArrays, BookState
+from carrywise.backtests.engine.step import Order
 from carrywise.jit import inlined
 
 # How far the price may carry a position past a cap before it is cut. The limit has no such slack.
 SLACK = 1.25
 ROUNDING = 1 + 1e-12
+
+
+@inlined
+def with_slack(order: Order, displacement: float) -> Order:
+    """An order on an equal share, in units of `SLACK` times that share.
+
+    The share is a cap, so a band that reaches its top lets the price carry a position past it.
+    """
+    lean = order.shift * displacement
+    low, high = min(order.low + lean, 1.0), order.high + lean
+    return Order(low / SLACK, high / SLACK if high < 1.0 else 1.0, order.share, 0.0)
 
 
 @inlined

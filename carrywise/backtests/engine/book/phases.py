@@ -7,7 +7,13 @@ import math
 from typing import Any
 
 from carrywise.backtests.engine.book import margin
-from carrywise.backtests.engine.book.caps import ROUNDING, apply_caps, hold_back_moves
+from carrywise.backtests.engine.book.caps import (
+    ROUNDING,
+    SLACK,
+    apply_caps,
+    hold_back_moves,
+    with_slack,
+)
 from carrywise.backtests.engine.book.state import (
     BY_COIN,
     BY_VENUE,
@@ -26,6 +32,7 @@ from carrywise.backtests.engine.step import (
     Netting,
     Order,
     accrue_pair,
+    displacement,
     target,
     trade_pair,
     traded,
@@ -119,6 +126,9 @@ def aim(arrays: BookArrays, state: BookState, row: int, decisions: Any, decided:
         fresh: Any = (False,)
         bar = Bar(*(bar[:_STALE] + fresh + bar[_AFTER_STALE:]))
         terms = arrays.terms[bars[row, market].period]
+        if scale < 1.0:
+            order = with_slack(order, displacement(read_pair(pair, 0.0), terms))
+            scale *= SLACK
         pair.wanted = target(read_pair(pair, fund.equity * scale), bar, order, terms)
     if blocked:
         if rules.paired:
