@@ -2,11 +2,11 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 from carrywise.backtests.engine.book.inputs import make_book_arrays
 from carrywise.backtests.historical.comparison import Comparison
@@ -36,7 +36,7 @@ from carrywise.strategy.policies.registry import (
     as_strategies,
     usual_strategies,
 )
-from carrywise.tables import Result, Summary, write_csv
+from carrywise.tables import Result, Summary
 from carrywise.units import When, iso
 
 # The setting by which a strategy keeps cash for redemptions. At 0 it keeps none.
@@ -73,22 +73,14 @@ class Backtest(Comparison, Result):
             "warnings": self.warnings,
         }
 
-    def write(self, folder: str | Path) -> Path:
-        """Write `result.json`, and for each strategy `NAME/ledger.csv`.
-
-        A book also gets `NAME/positions.csv` and `NAME/markets.csv`.
-        """
-        folder = super().write(folder)
-        tables = {}
+    def frames(self) -> Iterator[tuple[str, pd.DataFrame]]:
+        """Each strategy's `NAME/ledger`, and on a book `NAME/positions` and `NAME/markets`."""
         places = distinct(map(_folder_name, self.runs))
         for place, run in zip(places, self.runs.values(), strict=True):
-            tables[folder / place / "ledger.csv"] = run.ledger
+            yield f"{place}/ledger", run.ledger
             if run.markets is not None:
-                tables[folder / place / "positions.csv"] = run.positions
-                tables[folder / place / "markets.csv"] = run.by_market.reset_index()
-        with ThreadPoolExecutor(2) as pool:
-            list(pool.map(write_csv, tables.values(), tables))
-        return folder
+                yield f"{place}/positions", run.positions
+                yield f"{place}/markets", run.by_market.reset_index()
 
     def _figures(self, run: Run) -> dict[str, Any]:
         figures = {

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from carrywise.data.market import Market
-from carrywise.errors import CarrywiseError, InputError
+from carrywise.errors import CarrywiseError, InputError, public
 from carrywise.settings import Settings
 from carrywise.strategy.policies.context import Context
 from carrywise.units import Floats, Ints, show_time
@@ -18,6 +18,7 @@ from carrywise.units import Floats, Ints, show_time
 BAND_FIELDS = ("low", "high", "pace", "shift")
 
 
+@public
 @dataclass(frozen=True, eq=False)
 class Band:
     """Where the position should lie, in shares of the exposure limit, as decided at each close.

@@ -113,7 +113,8 @@ def round_trip(band, costs):
     terms = pack_terms([make_terms(account, each, market.dt) for each in costs])
     orders = Orders(np.array(band), np.array(band), np.ones(rows), np.zeros(rows))
     start = State(1e6, impact_paid=1e18)
-    _, end = run(make_arrays(market, account), orders, Schedule(terms, np.arange(rows)), start)
+    context, _ = trading_context(market, account, market.time[0])
+    _, end = run(make_arrays(context), orders, Schedule(terms, np.arange(rows)), start)
     return end.equity - start.equity
 
 
@@ -184,7 +185,7 @@ def test_a_failed_venue_keeps_the_margin():
     market = small_market([100] * 5)
     context, _ = trading_context(market, Account(**FRICTIONLESS), market.time[0])
     hit = np.arange(5) == 2
-    arrays = make_arrays(market, context.account)._replace(closeout=hit, forfeit=hit * 1.0)
+    arrays = make_arrays(context)._replace(closeout=hit, forfeit=hit * 1.0)
     ledger = trade_plan(make_plan(scripted(1), context), context, arrays)
     assert ledger["equity"].tolist() == approx([1e6, 1e6, 750e3, 750e3, 750e3])
 
