@@ -92,6 +92,21 @@ def real_market(test_data):
 
 
 @pytest.fixture(scope="session")
+def nine_markets(test_data, tmp_path_factory):
+    """A BOOK.toml of three real coins on three venues, with ETH staked at 3%."""
+    path = tmp_path_factory.mktemp("book") / "nine.toml"
+    entry = "[[market]]\nname = '{0}-{1}'\ndata = '{2}/{0}-{1}'\nvenue = '{0}'\ncoin = '{3}'\n"
+    entries = (
+        entry.format(venue, coin, test_data / "book", coin.upper())
+        + f"staking = {0.03 * (coin == 'eth')}\n"
+        for coin in ("btc", "eth", "sol")
+        for venue in ("binance", "bybit", "okx")
+    )
+    path.write_text("".join(entries))
+    return path
+
+
+@pytest.fixture(scope="session")
 def synthetic():
     """Two years of the ETH-like synthetic market."""
     from carrywise.backtests.synthetic.markets import eth_like
