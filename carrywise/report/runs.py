@@ -44,7 +44,7 @@ MOST_DETAILED = 6
 # Cool colours for what pays, and warm ones for what costs.
 SOURCE_COLOURS = {"funding": BLUE, "staking": SKY, "basis": GREEN, "interest": GREY}
 SOURCE_COLOURS |= {"fees": RED, "slippage": ORANGE, "impact": PINK}
-SOURCE_COLOURS |= {"peg": "#7d5ba6", "liquidation": "#8b1a1a"}
+SOURCE_COLOURS |= {"peg": "#7d5ba6", "liquidation": "#8b1a1a", "crowding": "#8c6d31"}
 MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
 
 

@@ -2,22 +2,32 @@
 
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from carrywise.backtests.engine.book.inputs import make_book_arrays
+from carrywise.backtests.engine.book.loop import run_book
 from carrywise.backtests.engine.inputs import make_schedule
-from carrywise.backtests.synthetic.futures import other_account, other_market
-from carrywise.data.market import Market
+from carrywise.backtests.synthetic.futures import other_account, other_book, other_market
 from carrywise.errors import InputError, public
 from carrywise.strategy.account import Account
+from carrywise.strategy.estimation.schedule import REFIT_EVERY
+from carrywise.strategy.policies.allocation import allocates, make_allocation
 from carrywise.strategy.policies.base import Strategy, make_plan
-from carrywise.strategy.policies.context import Context, trading_context
+from carrywise.strategy.policies.book_context import (
+    AnyContext,
+    BookContext,
+    as_book_context,
+    open_context,
+)
+from carrywise.strategy.policies.context import Context
 from carrywise.strategy.policies.registry import StrategyLike, as_strategy
 from carrywise.tables import Result, Summary
-from carrywise.units import DAY, Floats, When, iso, show_time
+from carrywise.units import DAY, Floats, Ints, When, iso, show_time
 
 TOLERANCE = 1e-9
+_COSTS = ("spot_slippage", "perp_slippage", "root_mu", "decay", "funding_drag")
 
 
 @dataclass(frozen=True, repr=False)
@@ -89,7 +99,7 @@ class Lookahead(Result):
 
 @public
 def check_lookahead(
-    market: Market,
+    market: Any,
     strategy: StrategyLike,
     account: Account | None = None,
     *,
@@ -117,17 +127,19 @@ def check_lookahead(
     Lookahead
         Whether it passed, and if not, which decision moved and why.
     """
-    return check_context(as_strategy(strategy), trading_context(market, account, start, end)[0])
+    return check_context(as_strategy(strategy), open_context(market, account, start, end)[0])
 
 
-def check_context(strategy: Strategy, context: Context) -> Lookahead:
+def check_context(strategy: Strategy, context: AnyContext) -> Lookahead:
     """As `check_lookahead`, for a run that is already set up."""
+    if allocates(strategy, 1):
+        context = as_book_context(context)
     time = context.market.time[context.first :]
-    known, trials = _decisions(strategy, context), 0
-    for cut, sign in product(_cuts(context, known), (0, 1, -1)):
+    known, trials = _decide(strategy, context), 0
+    for cut, sign in product(_cuts(as_book_context(context), known), (0, 1, -1)):
         after = int(time[cut])
         try:
-            moved = _first_move(known, _decisions(strategy, _other(context, after, sign)), cut)
+            moved = known.first_move(_decide(strategy, _other(context, after, sign)), cut)
         except InputError as error:
             # A rule may need more bars than an early cut leaves, or refuse data so changed.
             if sign or cut < len(time) // 2:
@@ -135,7 +147,7 @@ def check_context(strategy: Strategy, context: Context) -> Lookahead:
             return Lookahead(strategy.name, trials + 1, after, after, "error", str(error))
         trials += 1
         if moved is not None:
-            again = _first_move(known, _decisions(strategy, replace(context, memo={})), len(time))
+            again = known.first_move(_decide(strategy, _afresh(context)), len(time))
             if again is not None:
                 return Lookahead(strategy.name, trials, after, int(time[again]), "random")
             cause: Any = "changed" if sign else "cut"
@@ -143,45 +155,80 @@ def check_context(strategy: Strategy, context: Context) -> Lookahead:
     return Lookahead(strategy.name, trials)
 
 
-def _other(context: Context, time: int, sign: int) -> Context:
-    market = other_market(context.market, time, sign)
-    return replace(
-        context, market=market, account=other_account(context.account, time, sign), memo={}
-    )
+class _Decided(NamedTuple):
+    """What was decided and charged at each traded bar, by figure, row and market."""
+
+    figures: list[Floats]  # the band's two edges come first
+    asked: Ints  # the rows at which an allocation was asked
+
+    def first_move(self, other: "_Decided", cut: int) -> int | None:
+        same = np.all(
+            [
+                np.isclose(found[: cut + 1], known[: cut + 1], TOLERANCE, TOLERANCE).all(axis=1)
+                for found, known in zip(other.figures, self.figures, strict=True)
+            ],
+            axis=0,
+        )
+        return None if same.all() else int(same.argmin())
 
 
-def _first_move(known: Floats, found: Floats, cut: int) -> int | None:
-    same = np.isclose(found[: cut + 1], known[: cut + 1], TOLERANCE, TOLERANCE).all(axis=1)
-    return None if same.all() else int(same.argmin())
+def _afresh(context: AnyContext) -> AnyContext:
+    return replace(context, memo={}) if isinstance(context, Context) else replace(context, memos={})
 
 
-def _decisions(strategy: Strategy, context: Context) -> Floats:
-    plan, schedule = make_plan(strategy, context), make_schedule(context)
+def _other(context: AnyContext, time: int, sign: int) -> AnyContext:
+    context = replace(_afresh(context), account=other_account(context.account, time, sign))
+    if isinstance(context, Context):
+        return replace(context, market=other_market(context.market, time, sign))
+    return replace(context, book=other_book(context.book, time, sign))
+
+
+def _decide(strategy: Strategy, context: AnyContext) -> _Decided:
+    if isinstance(context, Context):
+        plan, (terms, period) = make_plan(strategy, context), make_schedule(context)
+        band = [each[:, None] for each in (plan.low, plan.high, plan.pace, plan.shift)]
+        period, asked = period[:, None], np.zeros(0, dtype=np.int64)
+    else:
+        # An allocation sees the positions, so it is traded. A close would make the ends differ.
+        allocation = make_allocation(strategy, context)
+        arrays = make_book_arrays(context, close="none")
+        decisions = run_book(allocation, context, arrays, np.zeros(len(context.contexts)))[1]
+        band = [decisions[name] for name in ("low", "high", "share", "shift", "scale")]
+        terms, period, asked = arrays.terms, arrays.bars["period"], allocation.rows - context.first
     # Impact coefficients are tiny, so compare their logarithms.
-    costs = [
-        np.log(np.abs(schedule.terms[name]) + 1e-300)[schedule.period]
-        for name in ("spot_slippage", "perp_slippage", "root_mu", "decay", "funding_drag")
-    ]
-    return np.column_stack([plan.low, plan.high, plan.pace, plan.shift, *costs])
+    costs = [np.log(np.abs(terms[name]) + 1e-300)[period] for name in _COSTS]
+    return _Decided(band + costs, asked)
 
 
-def _cuts(context: Context, known: Floats) -> list[int]:
+def _cuts(context: BookContext, known: _Decided) -> list[int]:
     """The traded bars after which to try other futures.
 
     A short peek shows only just before what it sees, and only where it decides something. So
-    these include bars before a settlement, a halt and a refit, and bars at which the band jumps.
+    these include bars before a settlement, a halt, a refit, a default and the largest redemption,
+    and bars at which the band jumps or the positions are looked at.
     """
-    rng, market = np.random.default_rng(0), context.market[context.first :]
-    last = len(market) - 2
-    middle = known[:, :2].clip(0, 1).mean(axis=1)
-    jump = np.abs(np.diff(middle, prepend=middle[0]))
+    rng, book = np.random.default_rng(0), context.book[context.first :]
+    time, last = book.time, len(book) - 2
+    middle = np.mean(np.clip(known.figures[:2], 0, 1), axis=0)
+    jump = np.abs(np.diff(middle, axis=0, prepend=middle[:1])).max(axis=1)
+    invested = np.flatnonzero((total := middle.sum(axis=1)) >= total.max() / 2)
+    stale = book.panel("stale", 1.0)
+    flows = np.diff(context.capital_at(time))
+
+    def before(times: Any) -> Ints:
+        return np.searchsorted(time, np.asarray(times, dtype=np.int64)) - 1
+
     candidates = (
-        (np.searchsorted(market.time, market.settlement_time) - 1, 1),
-        (np.flatnonzero(market.stale[1:] > market.stale[:-1]), 1),
-        (np.flatnonzero(market.time % DAY == 0), 1),
-        (np.array([refit.rows.start - context.first for refit in context.refits[1:]]), 1),
+        (before(np.concatenate([market.settlement_time for market in book])), 1),
+        (np.flatnonzero((stale[1:] > stale[:-1]).any(axis=1)), 1),
+        (np.flatnonzero(time % DAY == 0), 1),
+        (before(range(context.start + REFIT_EVERY, time[-1] + 1, REFIT_EVERY)) + 1, 1),
+        (before([each.time for each in book.defaults]), 1),
+        (np.flatnonzero((flows == flows.min()) & (flows < 0)), 1),
         (np.flatnonzero(jump > jump.max() / 2), 3),
-        (np.flatnonzero(middle >= middle.max() / 2), 2),
+        (np.intersect1d(known.asked, invested) if len(known.asked) else invested, 2),
     )
     cuts = {0, last, *(row for rows, n in candidates for row in rng.permutation(rows)[:n])}
-    return sorted(int(cut) for cut in cuts if 0 <= cut <= last)
+    # A market that ends early is closed in its last bar, which it would not be at the book's end.
+    ends = {book.rows_of(market).stop - 1 for market in book}
+    return sorted({int(cut) - (cut in ends) for cut in cuts} & set(range(last + 1)))

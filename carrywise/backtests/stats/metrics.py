@@ -69,18 +69,24 @@ def daily_excess(nav: Floats, cash: Floats) -> Floats:
     return np.diff(np.log(np.where(nav > 0, nav, np.nan))) - np.diff(cash)
 
 
+def returns_a_year(count: int, years: float) -> float:
+    """How many `daily_returns` make a year: 365, or the number of bars if those are longer."""
+    return min(count / years, YEAR / DAY)
+
+
 def annualise(daily: Floats, years: float) -> Returns:
     """Excess return, volatility and Sharpe ratio from daily excess returns on the last axis."""
     excess = daily.sum(axis=-1) / years
     if daily.shape[-1] < 2:
         return Returns(excess, excess * np.nan, excess * np.nan)
-    volatility = daily.std(axis=-1, ddof=1) * math.sqrt(365)
-    sharpe = daily.mean(axis=-1) * 365 / np.where(volatility > RISKLESS, volatility, np.nan)
+    a_year = returns_a_year(daily.shape[-1], years)
+    volatility = daily.std(axis=-1, ddof=1) * math.sqrt(a_year)
+    sharpe = daily.mean(axis=-1) * a_year / np.where(volatility > RISKLESS, volatility, np.nan)
     return Returns(excess, volatility, sharpe)
 
 
 def daily_returns(ledger: pd.DataFrame) -> Floats:
-    """A ledger's daily log returns over cash."""
+    """A ledger's log returns over cash: one a day, or one a bar if bars are longer."""
     time = ledger_times(ledger)
     rows = day_rows(time)
     cash = cash_growth(ledger["cash_rate"].to_numpy(), time)

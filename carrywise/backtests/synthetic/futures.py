@@ -1,4 +1,4 @@
-"""Other futures for the same past: a market and its series, cut short or changed after a time.
+"""Other futures for the same past: a market or a book, cut short or changed after a time.
 
 `sign` says which: 0 for no future at all, and 1 or -1 for one that is higher or lower.
 """
@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from carrywise.data.book import Book
 from carrywise.data.market import Market
 from carrywise.data.series import Flows, Series
 from carrywise.strategy.account import Account
@@ -23,8 +24,27 @@ def last_kept(time: int, sign: int, interval: int) -> int:
     return time + abs(sign) * max(HORIZON, FEWEST_BARS * interval)
 
 
-def other_market(market: Market, time: int, sign: int, seed: int = 0) -> Market:
-    """The market as it was up to `time`, with another future. `seed` sets the noise in prices."""
+def other_book(book: Book, time: int, sign: int) -> Book:
+    """The book as it was up to `time`, with another future, which has no defaults."""
+    kept = book[: book.row(last_kept(time, sign, book.interval) + 1)]
+    members = (
+        replace(
+            member,
+            market=other_market(member.market, time, sign, place),
+            settings={key: other_value(v, time, sign) for key, v in member.settings.items()},
+        )
+        for place, member in enumerate(kept.members)
+    )
+    defaults = tuple(each for each in kept.defaults if each.time <= time)
+    return replace(kept, members=tuple(members), defaults=defaults)
+
+
+def other_market(market: Market, time: int, sign: int, place: int = 0) -> Market:
+    """The market as it was up to `time`, with another future.
+
+    Funding moves further at a later `place` in a book, so the two futures rank its markets in
+    opposite orders.
+    """
     kept = market[: market.row(last_kept(time, sign, market.interval) + 1)]
     known = [finding for finding in market.findings if (finding.start or time) <= time]
     kept = replace(
@@ -34,7 +54,7 @@ def other_market(market: Market, time: int, sign: int, seed: int = 0) -> Market:
     )
     if not sign or not len(kept) or kept.time[-1] <= time:
         return kept
-    rng, later = np.random.default_rng(seed), kept.time > time
+    rng, later = np.random.default_rng(place), kept.time > time
 
     def factor(step: float, noise: float) -> Floats:
         return np.exp(later * (sign * step + noise * rng.standard_normal(len(kept))))
@@ -49,7 +69,8 @@ def other_market(market: Market, time: int, sign: int, seed: int = 0) -> Market:
     halt = (sign > 0) & (kept.time <= time + max(2 * DAY, FEWEST_BARS // 2 * kept.interval))
     times = _settlement_times(kept, time, sign)
     rates = kept.settlement_rate[kept.settlement_time <= time]
-    drawn = 0.005 * (sign + 0.3 * rng.standard_normal(len(times) - len(rates)))
+    level = sign * (2 - 1 / (1 + place))
+    drawn = 0.005 * (level + 0.3 * rng.standard_normal(len(times) - len(rates)))
     return replace(
         kept,
         **columns,
@@ -69,7 +90,8 @@ def _settlement_times(market: Market, time: int, sign: int) -> Ints:
 
 def other_account(account: Account, time: int, sign: int) -> Account:
     """The account, with another future for each of its series."""
-    return account.model_copy(update={k: other_value(v, time, sign) for k, v in account})
+    series = {key: value for key, value in account if isinstance(value, Series)}
+    return account.model_copy(update={k: other_value(v, time, sign) for k, v in series.items()})
 
 
 def other_value(value: Any, time: int, sign: int) -> Any:

@@ -3,10 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from carrywise.adapters.markets import load_book
 from carrywise.backtests.historical.lookahead import check_lookahead
 from carrywise.data.market import Finding
-from carrywise.data.series import Series
+from carrywise.data.series import Flows, Series
 from carrywise.strategy.account import Account
+from carrywise.strategy.policies.allocation import Allocation, Allocator, rebalancing_rows
 from carrywise.strategy.policies.base import Band, Strategy
 from carrywise.strategy.policies.registry import BUILT_IN
 from carrywise.units import DAY, HOUR
@@ -116,3 +118,97 @@ def test_unseeded_chance_is_not_called_look_ahead(market):
     check = check_lookahead(market, following(lambda m, c: rng.random(len(m))), start="2021-01-01")
     assert (check.passed, check.cause) == (False, "random")
     assert "Seed" in check.describe()
+
+
+START = "2020-04-01"
+# Rules for a book. Each gives a score for each market at a row, and the best one is held.
+BOOK_PEEKS = {
+    "next week's funding": lambda b, c, row: b.panel("funding", 0.0)[row + 1 : row + 168].sum(0),
+    "a halt three bars ahead": lambda b, c, row: 1 - b.panel("stale", 0)[row + 3 : row + 4].sum(0),
+    "the last date": lambda b, c, row: np.ones(4) * (row < len(b) - 240),
+    "a market's last date": lambda b, c, row: np.arange(4) == (len(b["beta-eth"]) > row + 99),
+    "a default to come": lambda b, c, row: np.ones(4) * (not b[row + 1 : row + 240].defaults),
+    "tomorrow's flows": lambda b, c, row: np.ones(4) * _rises(c.capital_at, b.time[[row]], DAY),
+    "tomorrow's cash rate": lambda b, c, row: (
+        np.ones(4) * _rises(c.account.cash_rate_at, b.time[[row]], DAY)
+    ),
+    "a market's own staking": lambda b, c, row: (
+        np.ones(4) * _rises(c.accounts[0].staking_at, b.time[[row]], DAY)
+    ),
+}
+
+
+def choosing(rule):
+    class Chooser(Strategy):
+        def allocation(self, book, context):
+            def decide(row, stop, holdings):
+                score = rule(book, context, row)
+                weights = 0.4 * ((np.arange(4) == score.argmax()) & (score > 0))
+                return Band(weights, weights)
+
+            return Allocation(decide, rebalancing_rows(book, 7 * DAY))
+
+    return Chooser
+
+
+@pytest.fixture(scope="module")
+def book():
+    """One market ends early, one is listed late, one has its own staking, and venues fail."""
+    book = load_book("synthetic:book,markets=4,years=0.55,hazard=4,loss=0.01")
+    first, second, third, last = book.members
+    days = book.time[::24]
+    rates = Series("rates", days, 0.03 + 0.01 * np.sin(np.arange(len(days))))
+    members = (
+        replace(first, settings={"staking": rates}),
+        replace(second, market=second.market[: 24 * 150]),
+        replace(third, market=replace(third.market[24 * 120 :], maintenance_margin=0.004)),
+        last,
+    )
+    return replace(book, members=members)
+
+
+@pytest.fixture(scope="module")
+def fund(book):
+    days = book.time[23::24]
+    wave = np.sin(np.arange(len(days)))
+    supply = Flows("supply", days, 1e6 + 1e5 * wave, supply=True, span=DAY)
+    return Account(flows=supply, cash_rate=Series("bills", days, 0.02 + 0.01 * wave))
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_built_in_strategies_pass_on_a_book_with_flows_and_rates(book, fund, name):
+    check = check_lookahead(book, name, fund, start=START)
+    assert check.passed, check.describe()
+    assert check.trials >= 15
+
+
+@pytest.mark.parametrize("peek", BOOK_PEEKS)
+def test_an_allocation_that_peeks_is_caught(book, fund, peek):
+    check = check_lookahead(book, choosing(BOOK_PEEKS[peek]), fund, start=START)
+    assert check.cause in ("cut", "changed")
+
+
+@pytest.mark.parametrize("peek", ["next basis", "a halt three bars ahead", "the last date"])
+def test_a_single_markets_rule_that_peeks_is_caught_on_a_book(book, peek):
+    check = check_lookahead(book, following(PEEKS[peek]), start=START)
+    assert check.cause in ("cut", "changed")
+
+
+def test_a_peek_at_flows_is_caught_on_one_market(book, fund):
+    rule = following(lambda m, c: _rises(c.capital_at, m.time, DAY))
+    assert not check_lookahead(book["alpha-btc"], rule, fund, start=START).passed
+
+
+class Sticky(Allocator):
+    """Its choice depends on what it holds."""
+
+    def allocate(self, now):
+        score = now.carry(7) + 0.02 * (now.held > 0.1)
+        weights = 0.4 * (score == score.max())
+        return Band(weights, weights)
+
+
+@pytest.mark.parametrize("close", ["last", "paced"])
+def test_an_allocator_that_reads_its_positions_passes(book, close):
+    for market in (book, book["alpha-btc"]):
+        assert check_lookahead(market, Sticky, Account(close=close, delay=0), start=START).passed

@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,7 +8,9 @@ from pytest import approx
 from carrywise.backtests.historical.backtest import backtest
 from carrywise.backtests.stats.intervals import gain_interval
 from carrywise.backtests.stats.metrics import drawdown
+from carrywise.data.market import BAR_FIELDS
 from carrywise.strategy.account import Account
+from carrywise.units import DAY
 
 
 @pytest.fixture(scope="module")
@@ -62,3 +65,17 @@ def test_a_few_days_get_no_interval():
     gain = gain_interval(np.full(10, 1e-4), 10 / 365)
     assert gain.estimate == approx(0.0365)
     assert math.isnan(gain.low)
+
+
+@pytest.mark.parametrize("days", [1, 3, 7])
+def test_volatility_and_sharpe_are_a_year_on_bars_of_any_length(synthetic, days):
+    rows = slice(24 * days - 1, None, 24 * days)
+    columns = {name: getattr(synthetic, name) for name in BAR_FIELDS}
+    bars = {name: column[rows] for name, column in columns.items() if column is not None}
+    market = replace(synthetic, interval=days * DAY, **bars)[:]
+    run = backtest(market, "hold", Account(impact="none"), start="2020-07-01")["hold"]
+    returns = np.log(run.ledger["equity"]).diff().dropna() - 0.04 * days / 365
+    root = math.sqrt(365 / days)
+    assert run.performance.volatility == approx(returns.std() * root)
+    assert run.performance.sharpe == approx(returns.mean() / returns.std() * root)
+    assert run.gain().estimate == approx(returns.mean() * 365 / days)
