@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from carrywise.data import checks, settlements
 from carrywise.data.candles import Candles, Funding, runs, snap, typical
+from carrywise.data.checks import prices, settlements
 from carrywise.data.market import Finding, Market
 from carrywise.errors import InputError
 from carrywise.units import Flags, Floats, Ints, show_duration, show_time
@@ -44,8 +44,8 @@ def align(
         raise InputError(
             f"The legs of {name} never trade in the same bar. Give both legs for the same dates."
         )
-    perp = checks.in_units_of(spot, perp, "perp", found)
-    found += checks.compare_legs(spot, perp, stale, interval, name)
+    perp = prices.in_units_of(spot, perp, "perp", found)
+    found += prices.compare_legs(spot, perp, stale, interval, name)
 
     ratio = _last_good(perp.close / spot.close, ~stale)
     priced = ~(spot_halted & perp_halted)
@@ -74,7 +74,7 @@ def align(
         taker_fees=taker_fees,
         origin=dict(origin or {}),
     )
-    found += checks.examine(market, spot, perp) + settlements.examine(market, funding)
+    found += prices.examine(market, spot, perp) + settlements.examine(market, funding)
     return replace(market, findings=tuple(found))[int(np.argmin(stale)) :]
 
 
@@ -193,8 +193,8 @@ def _mark(
     # A longer bar's close belongs to the last of our bars within it.
     at_close = mark.time + longer - grid.interval
     placed = grid.place(Candles(at_close, mark.close, mark.high))
-    placed = checks.in_units_of(perp, placed, "mark", found)
-    found += checks.compare_mark(placed, perp, length, grid.interval, name)
+    placed = prices.in_units_of(perp, placed, "mark", found)
+    found += prices.compare_mark(placed, perp, length, grid.interval, name)
     close, high = np.where(np.isnan(placed.close), perp.close, placed.close), placed.high
     if high is not None and length > grid.interval:
         # Its high belongs to the bar in which the perp was highest.

@@ -10,9 +10,10 @@ from typing import Any
 from carrywise.data.align import align
 from carrywise.data.candles import Candles, Funding
 from carrywise.data.market import Finding, Market
+from carrywise.data.readers.formats.cells import NotData
+from carrywise.data.readers.formats.sources import is_folder, is_path, paths, sheets
+from carrywise.data.readers.funding.settlements import join_funding, rate_column, read_funding
 from carrywise.data.readers.hints import MARKET_ROLES, Hints
-from carrywise.data.readers.layout import NotData
-from carrywise.data.readers.legs import join_candles, list_names, price_column, read_candles
 from carrywise.data.readers.names import (
     coin_in,
     coins_mentioned,
@@ -23,10 +24,9 @@ from carrywise.data.readers.names import (
     role_in_name,
     words,
 )
-from carrywise.data.readers.rates import join_funding, rate_column, read_funding
+from carrywise.data.readers.prices.legs import join_candles, list_names, price_column, read_candles
 from carrywise.data.readers.sheet import Sheet, as_text, is_number
 from carrywise.data.readers.side.liquidity import open_interest
-from carrywise.data.readers.sources import is_folder, is_path, paths, sheets
 from carrywise.data.series import Series
 from carrywise.errors import InputError
 

@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 
 from carrywise.data.candles import usual_step
+from carrywise.data.readers.formats.cells import NotData, is_stamp
 from carrywise.data.readers.hints import Hints, zone
-from carrywise.data.readers.layout import NotData, is_stamp
 from carrywise.data.readers.names import meaning
 from carrywise.data.readers.sheet import Sheet, as_array, as_floats, as_text, is_number
 from carrywise.errors import InputError

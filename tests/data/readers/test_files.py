@@ -14,8 +14,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pyarrow import parquet
 
-from carrywise.data.readers import sources
 from carrywise.data.readers.files import read_market
+from carrywise.data.readers.formats import sources
 from carrywise.errors import InputError
 from carrywise.settings import read_toml
 from carrywise.units import HOUR, MINUTE, parse_time

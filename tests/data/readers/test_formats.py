@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from carrywise.data.readers.files import read_market
+from carrywise.data.readers.formats.sources import sheets
 from carrywise.data.readers.hints import Hints
-from carrywise.data.readers.legs import read_candles
-from carrywise.data.readers.sources import sheets
+from carrywise.data.readers.prices.legs import read_candles
 from carrywise.errors import InputError
 from carrywise.units import HOUR, MINUTE, parse_time
 

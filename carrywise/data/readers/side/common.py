@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from carrywise.data.candles import runs, usual_step
+from carrywise.data.readers.formats.sources import sheets
 from carrywise.data.readers.hints import Hints
-from carrywise.data.readers.legs import list_names, skipped_rows, zone_note
 from carrywise.data.readers.names import meaning, words
+from carrywise.data.readers.prices.legs import list_names, skipped_rows, zone_note
 from carrywise.data.readers.sheet import Sheet
-from carrywise.data.readers.sources import sheets
 from carrywise.data.readers.stamps import Stamps, read_stamps
 from carrywise.data.series import Series
 from carrywise.errors import InputError

@@ -7,11 +7,11 @@ import numpy as np
 import pyarrow as pa
 
 from carrywise.data.candles import usual_step
+from carrywise.data.readers.formats.sources import sheets
 from carrywise.data.readers.hints import Hints
 from carrywise.data.readers.names import words
 from carrywise.data.readers.sheet import Sheet
 from carrywise.data.readers.side import common
-from carrywise.data.readers.sources import sheets
 from carrywise.data.readers.stamps import Stamps, read_stamps
 from carrywise.data.series import Flows
 from carrywise.errors import InputError

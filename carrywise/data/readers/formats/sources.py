@@ -19,9 +19,9 @@ import pyarrow as pa
 
 from carrywise.data import store
 from carrywise.data.align import MAX_BARS
-from carrywise.data.readers import layout
+from carrywise.data.readers.formats import cells
+from carrywise.data.readers.formats.cells import NotData
 from carrywise.data.readers.hints import Hints
-from carrywise.data.readers.layout import NotData
 from carrywise.data.readers.names import printable
 from carrywise.data.readers.sheet import Sheet
 from carrywise.errors import InputError, suggest
@@ -49,7 +49,7 @@ def sheets(source: Any, label: str, hints: Hints) -> Iterator[Sheet]:
         yield _from_pandas(source, label)
     else:
         rows = source.tolist() if isinstance(source, np.ndarray) else source
-        yield layout.from_object(label, rows)
+        yield cells.from_object(label, rows)
 
 
 def is_path(source: Any) -> bool:
@@ -110,9 +110,9 @@ def _from_pandas(frame: Any, label: str) -> Sheet:
     columns = dict(frame.items())
     for level, name in enumerate(frame.index.names):
         index = frame.index.get_level_values(level)
-        if name is not None or (len(index) and layout.is_stamp(str(index[0]))):
+        if name is not None or (len(index) and cells.is_stamp(str(index[0]))):
             columns.setdefault(name or "time", index)
-    return layout.from_columns(label, columns)
+    return cells.from_columns(label, columns)
 
 
 def _limit(name: str, size: int = 0, rows: int = 0) -> None:
@@ -152,23 +152,23 @@ def _unpack(name: str, data: Any, hints: Hints, depth: int) -> Iterator[Sheet]:
         elif magic.startswith(b"\xd0\xcf\x11\xe0"):
             raise NotData(name, "it is an old or encrypted Office file")
         else:
-            _preview(name, bytes(data[: layout.HEAD]), len(data))
-            yield layout.from_text(name, data, hints)
+            _preview(name, bytes(data[: cells.HEAD]), len(data))
+            yield cells.from_text(name, data, hints)
     except _DAMAGE as error:
-        raise layout.damaged(name, error) from None
+        raise cells.damaged(name, error) from None
 
 
 def _preview(name: str, start: bytes, size: int) -> None:
     """Refuse a large text by its first bytes, if it is not data or has too many rows."""
     if size > 1 << 23 and not start.startswith((_GZIP, _ZIP, *_ARROW)):
-        layout.check_start(name, start)
+        cells.check_start(name, start)
         if not start.lstrip().startswith((b"[", b"{")):  # JSON may spread a row over many lines
             _limit(name, rows=round(0.8 * start.count(b"\n") * size / len(start)))
 
 
 def _gunzip(name: str, data: Any) -> Any:
     with gzip.open(pa.BufferReader(data)) as stream:
-        start = stream.read(layout.HEAD)
+        start = stream.read(cells.HEAD)
         stated = int.from_bytes(bytes(data[-4:]), "little")
         if stated <= 1032 * len(data):  # deflate packs no tighter, so more means a cut-off file
             _limit(name, stated)
@@ -193,7 +193,7 @@ def _unzip(name: str, data: Any, hints: Hints, depth: int) -> Iterator[Sheet]:
         def member(inner: str) -> Iterator[Sheet]:
             label = f"{name}/{printable(inner)}"
             with archive.open(inner) as stream:
-                _preview(label, stream.read(layout.HEAD), archive.getinfo(inner).file_size)
+                _preview(label, stream.read(cells.HEAD), archive.getinfo(inner).file_size)
             yield from _unpack(label, pa.py_buffer(archive.read(inner)), hints, depth)
 
         yield from _all_but_clutter(name, map(member, sorted(filter(_is_data, archive.namelist()))))
@@ -228,7 +228,7 @@ def _workbook(name: str, data: Any) -> Iterator[Iterator[Sheet]]:
         label = f"{name}/{printable(title)}" if len(pages) > 1 else name
         width = max(map(len, rows[:200]), default=0)
         padded = [(*row, *[None] * (width - len(row))) for row in rows]
-        yield map(layout.from_rows, [label], [padded])
+        yield map(cells.from_rows, [label], [padded])
 
 
 def _from_arrow(name: str, data: Any, magic: bytes) -> Sheet:

@@ -11,8 +11,8 @@ from carrywise.data.candles import Funding, runs, snap, typical, usual_step
 from carrywise.data.market import LONGEST_USUAL_FUNDING as EIGHT_HOURS
 from carrywise.data.market import Finding
 from carrywise.data.readers.hints import Hints, zone
-from carrywise.data.readers.legs import list_names, skipped_rows, zone_note
 from carrywise.data.readers.names import meaning, words
+from carrywise.data.readers.prices.legs import list_names, skipped_rows, zone_note
 from carrywise.data.readers.sheet import Sheet, is_number
 from carrywise.data.readers.stamps import read_stamps, to_utc
 from carrywise.errors import InputError

@@ -1,0 +1,1 @@
+"""From bytes to tables: archives, workbooks, CSV and JSON."""

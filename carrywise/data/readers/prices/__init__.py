@@ -1,0 +1,1 @@
+"""A leg from a table: its closes, and its volume in coins."""
