@@ -96,6 +96,11 @@ def _metadata(schema: Any, path: str | Path) -> dict[str, Any] | None:
     return metadata
 
 
+def columns_of(series: str) -> tuple[str, ...]:
+    """The columns of a series' rows."""
+    return _HOURLY.get(series, CANDLE_COLUMNS)
+
+
 def as_candles(rows: Floats) -> Candles:
     """Rows in the order of CANDLE_COLUMNS, as a leg."""
     time, _, high, _, close, volume, bought = np.ascontiguousarray(rows.T)
@@ -108,12 +113,22 @@ def as_funding(rows: Floats) -> Funding:
     return Funding(rows[:, 0].astype(np.int64), rows[:, 1].copy())
 
 
+def as_tiers(metadata: Mapping[str, Any]) -> tuple[tuple[float, float], ...]:
+    """The maintenance margin recorded with a perp: each notional from which it rises, from 0."""
+    tiers: list[tuple[float, float]] = []
+    with suppress(TypeError, ValueError):
+        for start, rate in metadata.get("maintenance_tiers", ()):
+            if (tiers[-1][1] if tiers else 0) < float(rate) < 1:
+                tiers.append((float(start) if tiers else 0.0, float(rate)))
+    return tuple(tiers)
+
+
 class StoredSeries:
     """One file of the store. Change it only while its folder is `locked`."""
 
     def __init__(self, folder: Path, name: str, interval: int) -> None:
         self.name, self.path = name, folder / f"{name}.parquet"
-        self.columns = _HOURLY.get(name, CANDLE_COLUMNS)
+        self.columns = columns_of(name)
         self.step = HOUR if name in _HOURLY else interval
         self.rows: Floats = np.empty((0, len(self.columns)))
         self.covered: list[Span] = []  # asked for and answered, if only with nothing

@@ -22,11 +22,14 @@ class History:
     multiple: int = 1  # 1000 lists the perp as 1000COIN, COIN1000 or kCOIN
     late: dict = field(default_factory=dict)  # a settlement's hour -> when it is published
     halted: set = field(default_factory=set)  # legs whose book is empty
+    inactive: set = field(default_factory=set)  # legs that are listed as suspended or delisted
+    funding_cap: float = 0.003  # as published; Hyperliquid's is always 4%
     # Books, by leg: "spot" or "perp".
     book_age: dict = field(default_factory=dict)  # milliseconds; the prices are that old too
     book_scale: dict = field(default_factory=dict)  # multiplies prices
     crossed: set = field(default_factory=set)
     level_size: dict = field(default_factory=lambda: {"spot": 50.0, "perp": 50.0})  # coins
+    levels: int = 50  # on each side, of which a venue shows only so many
     level_gap: float = 1e-4  # between levels, as a share of the price; the touch is half of it
 
     @classmethod
@@ -99,7 +102,7 @@ class History:
         rows = getattr(self, leg)
         last = max(np.searchsorted(rows[:, 0], time - self.interval, side="right") - 1, 0)
         mid = rows[last, 4] * self.book_scale.get(leg, 1)
-        levels = 0 if leg in self.halted else min(depth, 50)
+        levels = 0 if leg in self.halted else min(depth, self.levels)
         away = (np.arange(levels) + (-5 if leg in self.crossed else 0.5)) * self.level_gap
         sizes = np.full(levels, self.level_size[leg])
         return time, *(np.column_stack([mid * (1 + sign * away), sizes]) for sign in (-1, 1))

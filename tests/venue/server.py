@@ -53,14 +53,21 @@ class Request:
     fault: object = None
 
     @property
+    def venue(self):
+        """Which venue the path belongs to, if any."""
+        with suppress(Rejected):
+            return find_wire(self.path).name()
+
+    @property
     def endpoint(self):
         """The path, or Hyperliquid's type of request."""
         return self.query.get("type", self.path)
 
 
 class VenueServer:
-    """Serves a History as ETH, or a dict of them by coin, on all four venues.
+    """Serves a History as ETH, or a dict of them by coin, on every venue.
 
+    A key such as "bybit:ETH" gives one venue a history of its own.
     The clock starts in the middle of the last bar. Pass any callable as `clock` to use another.
     """
 
@@ -71,6 +78,7 @@ class VenueServer:
         self.skew = 0  # how far the venue's time is ahead of the clock
         self.requests = []
         self.fault = None  # for every request: a fault, or a function from Request to one or None
+        self.faults = {}  # one fault for every request to a venue, by its name
         self.retry_after = 1  # seconds, sent with a 429; None leaves the header out
         self.tells_time = True  # False answers the time endpoints with 404
         self.page_cap = 5000  # lowers every venue's page size
@@ -111,7 +119,8 @@ class VenueServer:
             return None
         self.requests.append(request)
         fault = self._queued.pop(0) if self._queued else self.fault
-        request.fault = fault = fault(request) if callable(fault) else fault
+        fault = fault(request) if callable(fault) else fault
+        request.fault = fault = fault or self.faults.get(request.venue)
         if isinstance(fault, tuple):
             return fault
         try:

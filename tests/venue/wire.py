@@ -18,6 +18,10 @@ class Wire:
     def __init__(self, server, query):
         self.server, self.query, self.now = server, query, server.now()
 
+    @classmethod
+    def name(cls):
+        return cls.__name__.lower()
+
     def number(self, key, default):
         return int(self.query[key]) if key in self.query else default
 
@@ -26,7 +30,11 @@ class Wire:
 
     def listed(self, leg):
         """Each market's base name, history and coins per quoted price."""
-        for coin, history in self.server.coins.items():
+        coins = {key: history for key, history in self.server.coins.items() if ":" not in key}
+        for key, history in self.server.coins.items():
+            if key.startswith(f"{self.name()}:"):
+                coins[key.partition(":")[2]] = history
+        for coin, history in coins.items():
             multiple = history.multiple if leg == "perp" and self.thousands else 1
             name = self.thousands.format(multiple=multiple, coin=coin) if multiple > 1 else coin
             if getattr(history, leg) is not None:
@@ -72,8 +80,15 @@ class Binance(Wire):
         if endpoint == "exchangeInfo":
             return {
                 "timezone": "UTC",
-                "symbols": [self.market(n, leg) for n, *_ in self.listed(leg)],
+                "symbols": [self.market(n, h, leg) for n, h, _ in self.listed(leg)],
             }
+        if endpoint == "fundingInfo":
+            return [
+                {"symbol": f"{name}USDT", "fundingIntervalHours": 8}
+                | {"adjustedFundingRateCap": repr(cap), "adjustedFundingRateFloor": repr(-cap)}
+                for name, history, _ in self.listed("perp")
+                if (cap := history.funding_cap)
+            ]
         symbol = self.query["symbol"]
         self.select("mark" if endpoint == "markPriceKlines" else leg, symbol, "{}USDT")
         if endpoint == "depth":
@@ -95,12 +110,13 @@ class Binance(Wire):
             for t, *bar, bought in rows.tolist()
         ]
 
-    def market(self, name, leg):
+    def market(self, name, history, leg):
+        idle = "BREAK" if leg == "spot" else "SETTLING"
         step = "0.0001" if leg == "spot" else "0.001"
         lot = {"filterType": "LOT_SIZE", "minQty": step, "maxQty": "9000", "stepSize": step}
         row = {
             "symbol": f"{name}USDT",
-            "status": "TRADING",
+            "status": idle if leg in history.inactive else "TRADING",
             "baseAsset": name,
             "quoteAsset": "USDT",
         }
@@ -129,9 +145,11 @@ class Bybit(Wire):
         leg = "spot" if category == "spot" else "perp"
         if endpoint == "instruments-info":
             names = [] if "status" in self.query else self.listed(leg)
-            return {"category": category, "list": [self.market(name, leg) for name, *_ in names]}
+            return {"category": category, "list": [self.market(n, h, leg) for n, h, _ in names]}
         symbol = self.query["symbol"]
         self.select("mark" if endpoint == "mark-price-kline" else leg, symbol, "{}USDT")
+        if endpoint in ("open-interest", "risk-limit"):
+            raise Rejected(404, {"msg": "Not found"})
         if endpoint == "orderbook":
             time, bids, asks = self.book(self.number("limit", 25))
             return {"s": symbol, "b": bids, "a": asks, "ts": time, "u": 1}
@@ -152,8 +170,9 @@ class Bybit(Wire):
         page = [[str(int(t)), *texts([*b[:5], b[3] * b[4]])][:width] for t, *b in rows[::-1]]
         return {"symbol": symbol, "category": category, "list": page}
 
-    def market(self, name, leg):
-        row = {"symbol": f"{name}USDT", "baseCoin": name, "quoteCoin": "USDT", "status": "Trading"}
+    def market(self, name, history, leg):
+        status = "Closed" if leg in history.inactive else "Trading"
+        row = {"symbol": f"{name}USDT", "baseCoin": name, "quoteCoin": "USDT", "status": status}
         if leg == "spot":
             lot = {"basePrecision": "0.00001", "minOrderQty": "0.00001", "minOrderAmt": "5"}
             return row | {"lotSizeFilter": lot}
@@ -161,6 +180,8 @@ class Bybit(Wire):
             "contractType": "LinearPerpetual",
             "settleCoin": "USDT",
             "fundingInterval": 480,
+            "upperFundingRate": repr(history.funding_cap),
+            "lowerFundingRate": repr(-history.funding_cap),
             "lotSizeFilter": {"qtyStep": "0.01", "minOrderQty": "0.01", "minNotionalValue": "5"},
         }
 
@@ -178,12 +199,17 @@ class Okx(Wire):
         if endpoint == "instruments":
             leg = "spot" if self.query["instType"] == "SPOT" else "perp"
             return [self.market(name, history, leg) for name, history, _ in self.listed(leg)]
+        if "instId" not in self.query or "open-interest" in endpoint:
+            raise Rejected(404, {"msg": "Not found"})
         symbol = self.query["instId"]
         swap = symbol.endswith("-SWAP")
         series = "mark" if "mark" in endpoint else "perp" if swap else "spot"
         self.select(series, symbol.removesuffix("-SWAP"), "{}-USDT")
         contract = 0.1 * self.history.multiple if swap else 1
-        if endpoint == "books":
+        if endpoint == "funding-rate":
+            cap = self.history.funding_cap
+            return [{"instId": symbol, "maxFundingRate": repr(cap), "minFundingRate": repr(-cap)}]
+        if endpoint in ("books", "books-full"):
             time, *sides = self.book(self.number("sz", 1), contract)
             bids, asks = ([[*level, "0", "1"] for level in side] for side in sides)
             return [{"asks": asks, "bids": bids, "ts": str(time)}]
@@ -209,6 +235,7 @@ class Okx(Wire):
         return page
 
     def market(self, name, history, leg):
+        state = "suspend" if leg in history.inactive else "live"
         if leg == "spot":
             row = {
                 "instId": f"{name}-USDT",
@@ -216,10 +243,10 @@ class Okx(Wire):
                 "baseCcy": name,
                 "quoteCcy": "USDT",
             }
-            return row | {"lotSz": "0.000001", "minSz": "0.0001", "state": "live"}
+            return row | {"lotSz": "0.000001", "minSz": "0.0001", "state": state}
         row = {"instId": f"{name}-USDT-SWAP", "instType": "SWAP", "uly": f"{name}-USDT"}
         sizes = {"ctVal": repr(0.1 * history.multiple), "lotSz": "0.01", "minSz": "0.01"}
-        return row | sizes | {"settleCcy": "USDT", "state": "live"}
+        return row | sizes | {"settleCcy": "USDT", "state": state}
 
 
 class Hyperliquid(Wire):

@@ -2,13 +2,16 @@
 
 import ipaddress
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 from urllib.parse import urlsplit
 
 from carrywise.errors import CarrywiseError, InputError
 
 Leg: TypeAlias = Literal["spot", "perp"]
+
+ARCHIVE = "binance-archive"  # Binance's download site, named as if it were a venue
 
 
 class Outage(CarrywiseError):
@@ -27,7 +30,11 @@ class NotListed(Refusal, InputError):
     """The venue has no such coin or interval."""
 
 
-@dataclass(frozen=True)
+class Inactive(NotListed):
+    """The market is suspended or delisted, so it has a history but cannot be traded."""
+
+
+@dataclass(frozen=True, eq=False)
 class Venue:
     """A venue's rules. The defaults are the general path, which assumes as little as it can."""
 
@@ -36,20 +43,39 @@ class Venue:
     taker_fees: tuple[float, float] | None = None  # base tier, spot and perp: ccxt's are stale
     market_types: tuple[str, ...] = ()  # the only lists of markets worth loading
     quotes: tuple[str, ...] = ("USDT", "USDC", "USD")
+    lacks: tuple[str, ...] = ()  # intervals that ccxt offers, but that cannot be used
+    marks: bool = True  # whether a verified venue has mark candles
+    caution: str = ""  # what anyone who uses the venue should know
+
+    # Paging.
     rows_at: tuple[str, ...] | None = None  # the keys that lead to a page's rows
+    candles_at: tuple[str, ...] | None = None  # likewise, where they differ for candles
     candle_page: int | None = 100  # None where one answer holds all that is kept
     mark_page: int = 100
+    candle_days: int | None = None  # the longest span of one request
+    loose_bounds: bool = False  # the bar at either end of a request may be left out
     funding_page: int = 100
     funding_end: Literal["oldest", "newest", "either"] = "either"  # which rows a full page holds
+    funding_page_key: str | None = None  # where pages go by number, newest first
+    unpaged: tuple[str, ...] = ()  # series that come whole, whatever span is asked for
+    # To ask for anything older than these is an error, or a waste.
+    days_kept: Mapping[str, int] = field(default_factory=dict)  # by series
+    bars_kept: int | None = None
+    scarce: str = "funding"  # the series whose history is likely to be the shortest
+    keeps: str = ""  # what to tell someone who asked for more of it than there is
+
+    # Units, and columns that ccxt discards.
     rate_field: str | None = None  # where ccxt's rate is not that of the row's own interval
+    sizes_in_coins: bool = False  # orders and books, whatever the size of a contract
+    volume_in_contracts: bool = False
     taker_buy_column: int | None = None
     finished_column: int | None = None
-    book_depth: int | None = None
+
+    # Limits and faults.
     weight: int | None = None  # of every request but the lightest, where ccxt counts less
     rows_per_weight: tuple[int, int] | None = None  # candles, settlements; ccxt ignores these
     passing_codes: tuple[str, ...] = ()  # faults that ccxt does not class as passing
-    scarce: str = "funding"  # the series whose history is likely to be the shortest
-    keeps: str = ""  # what to tell someone who asked for more of it than there is
+    bans_with_403: bool = False
 
     def taker_fee(self, leg: Leg) -> float | None:
         """A leg's base-tier fee, if we know it."""
@@ -70,7 +96,7 @@ VENUES = {
             funding_page=1000,
             funding_end="oldest",
             taker_buy_column=9,
-            book_depth=500,
+            days_kept={"open_interest": 30},
             passing_codes=("-1000", "-1001", "-1003", "-1006", "-1007", "-1008", "-1016"),
         ),
         Venue(
@@ -83,7 +109,7 @@ VENUES = {
             mark_page=1000,
             funding_page=200,
             funding_end="newest",
-            book_depth=200,
+            bans_with_403=True,
             passing_codes=("10000", "10016"),
         ),
         Venue(
@@ -95,7 +121,7 @@ VENUES = {
             candle_page=300,
             funding_end="newest",
             finished_column=-1,
-            book_depth=400,
+            days_kept={"open_interest": 60},
             passing_codes=("50013", "50026"),
             keeps="OKX keeps three months of funding; fetch regularly to build up more.",
         ),
@@ -111,31 +137,82 @@ VENUES = {
             funding_end="oldest",
             weight=20,
             rows_per_weight=(60, 20),
+            marks=False,
             scarce="perp",
             keeps="Hyperliquid keeps its latest 5,000 bars; a longer --interval reaches further.",
         ),
-        # Hourly rows that ccxt fills with the eight-hour rate.
-        Venue("deribit", rate_field="interest_1h"),
-        Venue("bitget", keeps="Only Bitget's latest 100 settlements can be read."),
-        Venue("gate", market_types=("spot", "swap")),
+        Venue(
+            "deribit",
+            verified=True,  # its list of markets states their fees
+            quotes=("USDC", "USDT"),
+            marks=False,
+            lacks=("1d",),  # its days begin at 08:00
+            caution=(
+                "Deribit's inverse perpetuals, which are margined in the coin, are not modelled. "
+                "This is its linear perpetual, whose funding, depth and history are its own. "
+                "Its funding accrues continuously, and is taken as paid on each hour."
+            ),
+            rows_at=("result",),
+            candles_at=("result", "ticks"),
+            candle_page=1000,
+            funding_page=744,
+            rate_field="interest_1h",  # ccxt fills the hourly rows with the eight-hour rate
+            sizes_in_coins=True,
+            passing_codes=("10040", "10041", "11051", "11094"),
+        ),
+        Venue(
+            "bitget",
+            verified=True,
+            taker_fees=(0.001, 0.0006),
+            market_types=("spot", "swap"),
+            lacks=("2h",),  # for spot
+            rows_at=("data",),
+            candle_page=200,
+            mark_page=200,
+            candle_days=90,
+            loose_bounds=True,
+            funding_page_key="pageNo",
+            keeps="Bitget has no older funding; fetch regularly to build up more.",
+        ),
+        Venue(
+            "gate",
+            market_types=("spot", "swap"),
+            candle_page=1000,
+            mark_page=1000,
+            funding_page=1000,
+            days_kept={"funding": 180, "open_interest": 180},
+            bars_kept=10_000,
+            keeps="Gate keeps 180 days of funding and 10,000 bars; fetch regularly for more.",
+            volume_in_contracts=True,
+        ),
+        Venue("dydx", candle_page=1000, funding_page=1000, funding_end="newest"),
+        Venue("krakenfutures", candle_page=2000, mark_page=2000, unpaged=("funding",)),
+        Venue("kraken", candle_page=None, unpaged=("spot",)),
     )
 }
 # binanceusdm lists no spot markets, yet answers a spot symbol with the perp's candles.
-_ALIASES = {"binanceusdm": "binance"}
+_ALIASES = {"binanceusdm": "binance", "gateio": "gate", ARCHIVE: "binance"}
 
 
 def leg_of(series: str) -> Leg:
-    """The leg that a series belongs to: mark and funding are the perp's."""
+    """The leg that a series belongs to: mark, funding and open interest are the perp's."""
     return "spot" if series == "spot" else "perp"
 
 
 def find_venue(name: str) -> Venue:
     """The rules for a ccxt name. Whether ccxt knows the name shows on connecting."""
     name = name.strip().lower()
+    if name.endswith("-archive") and name != ARCHIVE:
+        raise InputError(f"Only Binance's archive can be read. Name it as {ARCHIVE}.")
+    name = _ALIASES.get(name, name)
     if not re.fullmatch(r"[a-z0-9]{1,40}", name):
         raise InputError(f"{name!r} is not a venue. Name one as ccxt does, such as binance.")
-    name = _ALIASES.get(name, name)
     return VENUES.get(name) or Venue(name)
+
+
+def is_archive(spec: str) -> bool:
+    """Whether a venue, or the venue of `venue:COIN`, is the archive."""
+    return spec.partition(":")[0].strip().lower() == ARCHIVE
 
 
 def parse_spec(spec: str) -> tuple[Venue, str]:

@@ -1,14 +1,16 @@
 """Bring a folder of the store up to date, asking the venue only for what it lacks."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from carrywise.adapters.venues.catalogue import Refusal, leg_of
-from carrywise.adapters.venues.client import Client
+from carrywise.adapters.venues.catalogue import Leg, Outage, Refusal, leg_of
+from carrywise.adapters.venues.client import PATIENCE_WITH_EXTRAS, Client
 from carrywise.data.market import LONGEST_USUAL_FUNDING
-from carrywise.data.store import SERIES, StoredSeries, home, locked
-from carrywise.errors import InputError
+from carrywise.data.store import CANDLE_COLUMNS, SERIES, Span, StoredSeries, home, locked
+from carrywise.errors import CarrywiseError, InputError
 from carrywise.units import HOUR, SECOND, YEAR, iso, show_duration, show_time
 
 Progress: TypeAlias = Callable[[str, int, int], None]
@@ -17,6 +19,8 @@ DEFAULT_DEPTH = 5 * YEAR  # of hourly or longer bars; shorter ones get as many b
 EARLIEST = 1_420_070_400_000  # 2015-01-01, before any perpetual
 FINAL_AFTER = 2 * SECOND  # a bar's last trades can reach the venue's candles after its close
 PATIENCE_WITH_STORE = 5.0  # seconds spent on a venue that is down, when there is data to go on
+OPEN_INTEREST = "open_interest"
+_STORED = (*SERIES, OPEN_INTEREST)
 
 
 def store_folder(client: Client) -> Path:
@@ -50,7 +54,9 @@ class Download:
         if start is not None and start > self.end:
             limit = "is in the future" if start > self.now else "is after --end"
             raise InputError(f"--start ({show_time(start)}) {limit}. Give an earlier one.")
-        self.added = dict.fromkeys(SERIES, 0)
+        self.added = dict.fromkeys(_STORED, 0)
+        self.faults: dict[str, str] = {}  # what could not be had but is not needed, and why
+        self._interrupted = False  # by a fault that may pass
         self.series = self._open()
 
     @property
@@ -74,58 +80,137 @@ class Download:
                 lead = LONGEST_USUAL_FUNDING if name == "funding" else 0
                 since = max(since, int(rows[0, 0]) - lead)
 
+    def open_interest_span(self) -> Span:
+        """The hours of open interest to have: those that go with the perp's bars."""
+        bars = self.series["perp"].within(*self.client.span("perp", self.since, self.end))
+        if not (len(bars) and self.client.has_open_interest):
+            return 0, 0
+        first, last = (int(time) + self.client.interval for time in bars[[0, -1], 0])
+        return self.client.span(OPEN_INTEREST, first, last)
+
     def run(self) -> None:
         """Fetch what is missing. Whatever arrives before a failure is kept."""
-        if not any(series.missing(start, stop) for series, start, stop in self.wanted()):
+        needed = any(self._gaps(*wanted) for wanted in self.wanted())
+        if not (needed or self._lacks_extras()):
             return
         with self.client.reporting(self._say):
-            self._connect()
-            self._fill_all()
+            try:
+                self._connect(needed)
+                with locked(self.folder, self._say):
+                    self.series = self._open()  # another fetch may have held the lock
+                    self._fill_all()
+            except CarrywiseError as failure:
+                if needed or not (self.overlap or isinstance(failure, Outage | Refusal)):
+                    raise
+                self.faults["open interest and margin"] = str(failure)
+
+    def _lacks_extras(self) -> bool:
+        """Whether to call for open interest and margin alone. A market does so only once."""
+        perp = self.series["perp"]
+        if not (self.client.has_open_interest or self.client.has_public_margin):
+            return False
+        if perp.metadata and "extras_asked" not in perp.metadata:
+            return True
+        gaps = self._gaps(self.series[OPEN_INTEREST], *self.open_interest_span())
+        return bool(gaps) and not self.overlap
 
     def _fill_all(self) -> None:
-        with locked(self.folder, self._say):
-            self.series = self._open()  # another fetch may have held the lock
-            for series, start, stop in self.wanted():
-                try:
-                    self._fill(series, start, stop)
-                except Refusal:
-                    # ccxt claims mark candles for some venues that then refuse them.
-                    if series.name != "mark" or self.client.links["perp"].venue.verified:
-                        raise
+        client, perp = self.client, self.series["perp"]
+        for series, start, stop in self.wanted():
+            if series.name != "mark":
+                self._fill(series, start, stop)
+                continue
+            # ccxt claims mark candles for some venues that then refuse them.
+            fatal = (Outage, Refusal) if client.links["perp"].venue.verified else (Outage,)
+            with self._optional("marks", () if self.overlap else fatal):
+                self._fill(series, start, stop)
+        if not perp.metadata:
+            return
+        with self._optional("open interest", (Outage, Refusal) * ("perp" in client.archived)):
+            self._fill(self.series[OPEN_INTEREST], *self.open_interest_span())
+        facts: dict[str, Any] = {}
+        with self._optional("margin tiers", ()), client.impatient(PATIENCE_WITH_EXTRAS):
+            if tiers := client.maintenance_tiers(float(perp.rows[-1, 4])):
+                facts = {"maintenance_tiers": [*map(list, tiers)], "tiers_on": iso(self.now)[:10]}
+        if not self._interrupted:
+            facts["extras_asked"] = True
+        perp.amend(facts | self._status("perp"))
+        self.series["spot"].amend(self._status("spot"))
 
-    def _connect(self) -> None:
+    @contextmanager
+    def _optional(self, what: str, fatal: tuple[type[Exception], ...]) -> Iterator[None]:
+        """Note the failure of what a market can do without. To `fetch`, some are still `fatal`."""
+        patience = PATIENCE_WITH_EXTRAS if self.overlap else self.client.timing.patience
+        try:
+            with self.client.impatient(patience):
+                yield
+        except (Outage, Refusal) as failure:
+            if isinstance(failure, fatal) and not self.overlap:
+                raise
+            self.faults[what] = str(failure)
+            self._interrupted |= isinstance(failure, Outage)
+
+    def _connect(self, needed: bool) -> None:
         client = self.client
         for leg in client.links:
             client.timeframe(leg)
-        fallback = self.overlap and len(self.series["perp"].rows)
-        with client.impatient(PATIENCE_WITH_STORE if fallback else client.timing.patience):
-            client.instrument("perp")
-        client.instrument("spot")
+        fallback = not needed or (self.overlap and len(self.series["perp"].rows))
+        for leg in reversed(client.links):
+            hurry = fallback and leg == "perp"
+            with client.impatient(PATIENCE_WITH_STORE if hurry else client.timing.patience):
+                if leg in client.archived:
+                    client.archive.locate(leg, self.end, self.series[leg].metadata.get("symbol"))
+                client.instrument(leg)
         # On a machine whose clock runs fast, the unfinished bar would pass for finished.
-        if told := client.venue_time() or client.links["perp"].header_time:
+        leg = "spot" if "perp" in client.archived else "perp"
+        if told := client.venue_time(leg) or client.links[leg].header_time:
             self.now = min(self.now, told - FINAL_AFTER)
             self.end = min(self.end, self.now)
 
+    def _gaps(self, series: StoredSeries, start: int, stop: int) -> list[Span]:
+        return series.missing(start, stop, leg_of(series.name) in self.client.archived)
+
     def _fill(self, series: StoredSeries, start: int, stop: int) -> None:
-        gaps = series.missing(start, stop)
-        if not gaps:
+        if not (gaps := self._gaps(series, start, stop)):
             return
-        origin = self._origin(series.name)
-        if series.metadata.get("symbol", origin["symbol"]) != origin["symbol"]:
-            raise Refusal(
-                f"{series.path} holds {series.metadata['symbol']}, but the venue now lists "
-                f"{origin['symbol']}. Move the folder away, or name another with --out."
-            )
-        unit = "hours" if series.name == "funding" else "bars"
-        task = f"{self.client.name} {series.name}, {unit} from {show_time(gaps[0][0])}"
+        origin = self._origin(series)
+        self._refuse_another_instrument(series, origin)
+        unit = "bars" if series.columns == CANDLE_COLUMNS else "hours"
+        name = series.name.replace("_", " ")
+        task = f"{self.client.name} {name}, {unit} from {show_time(gaps[0][0])}"
         done, total = 0, sum(stop - start for start, stop in gaps) // series.step
-        with series.adding(origin) as add:
-            for gap in gaps:
-                for page in self.client.pages(series.name, *gap):
-                    add(*page)
-                    self.added[series.name] += len(page.rows)
-                    done += (page.stop - page.start) // series.step
-                    self._progress(task, done, total)
+        before = len(series.rows)
+        try:
+            with series.adding(origin, leg_of(series.name) in self.client.archived) as add:
+                for gap in gaps:
+                    for page in self.client.pages(series.name, *gap):
+                        add(*page)
+                        done += (page.stop - page.start) // series.step
+                        self._progress(task, done, total)
+        finally:
+            self.added[series.name] += len(series.rows) - before
+
+    def _refuse_another_instrument(self, series: StoredSeries, origin: dict[str, Any]) -> None:
+        held, listed = series.metadata.get("symbol", origin["symbol"]), origin["symbol"]
+        if series.metadata and origin.get("market_id"):
+            # Format 1 took whichever token ccxt gave the symbol to, and did not record which.
+            exchange = self.client.links[leg_of(series.name)].exchange
+            was = series.metadata.get("market_id") or exchange.markets.get(held, {}).get("id")
+            if was == origin["market_id"]:
+                return
+            held, listed = series.metadata.get("token", f"another {held}"), origin["token"]
+        if held != listed:
+            raise Refusal(
+                f"{series.path} holds {held}, but the venue now lists {listed}. Move the folder "
+                "away, or name another with --out."
+            )
+
+    def _status(self, leg: Leg) -> dict[str, Any]:
+        """Whether a leg can be traded, if that is news. The archive does not say."""
+        if leg in self.client.archived:
+            return {}
+        active = self.client.instrument(leg).active
+        return {} if active == self.series[leg].metadata.get("active", True) else {"active": active}
 
     def _identity(self) -> dict[str, Any]:
         client = self.client
@@ -135,31 +220,34 @@ class Download:
             "server": client.server and client.server.host,
         }
 
-    def _origin(self, name: str) -> dict[str, Any]:
-        import ccxt
-
-        client, leg = self.client, leg_of(name)
+    def _origin(self, series: StoredSeries) -> dict[str, Any]:
+        client, leg = self.client, leg_of(series.name)
         instrument = client.instrument(leg)
-        return self._identity() | {
+        source = "archive" if leg in client.archived else "api"
+        token = {"token": instrument.token, "market_id": instrument.market_id}
+        return {
+            **self._identity(),
+            **(token if instrument.token else {}),
+            "sources": sorted({source, *sources_of(series)}),
             "venue": client.links[leg].venue.name,
             "coin": client.coin,
             "symbol": instrument.symbol,
             "quote": instrument.quote,
             "taker_fee": instrument.taker_fee,
             "fetched": iso(self.now),
-            "ccxt": ccxt.__version__,
+            "ccxt": version("ccxt"),
         }
 
     def _open(self) -> dict[str, StoredSeries]:
         """The folder's series, provided that they are of this market and of nobody's own making."""
         for path in sorted(self.folder.glob("*.*")):
             stem = path.name.lower().partition(".")[0]
-            if stem in SERIES and path.name != f"{stem}.parquet":
+            if stem in _STORED and path.name != f"{stem}.parquet":
                 raise InputError(
                     f"{path} is already there, and could be taken for the fetched {stem}. "
                     "Name another folder with --out."
                 )
-        found = {name: StoredSeries(self.folder, name, self.client.interval) for name in SERIES}
+        found = {name: StoredSeries(self.folder, name, self.client.interval) for name in _STORED}
         ours = _describe(self._identity())
         for series in found.values():
             if series.metadata and (theirs := _describe(series.metadata)) != ours:
@@ -171,6 +259,11 @@ class Download:
 
     def _say(self, message: str) -> None:
         self._progress(message, 0, 0)
+
+
+def sources_of(series: StoredSeries) -> list[str]:
+    """Which of "api" and "archive" a series' rows came from."""
+    return list(series.metadata.get("sources", ["api"] if series.metadata else []))
 
 
 def _describe(identity: dict[str, Any]) -> str:

@@ -1,17 +1,33 @@
 """Fetch `venue:COIN` into the store or a folder, and make a market of what is stored."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from carrywise.adapters.venues.catalogue import Outage, Refusal
 from carrywise.adapters.venues.client import Client
-from carrywise.adapters.venues.download import Download, Progress, store_folder
-from carrywise.adapters.venues.shortfalls import breaks, cautions, shortfalls, unbroken
+from carrywise.adapters.venues.download import (
+    OPEN_INTEREST,
+    Download,
+    Progress,
+    sources_of,
+    store_folder,
+)
+from carrywise.adapters.venues.shortfalls import breaks, cautions, shortfalls, unbroken, until_idle
 from carrywise.data.align import align
 from carrywise.data.market import Finding, Market
-from carrywise.data.store import Span, StoredSeries, as_candles, as_funding
+from carrywise.data.series import Series
+from carrywise.data.store import (
+    CANDLE_COLUMNS,
+    Span,
+    StoredSeries,
+    as_candles,
+    as_funding,
+    as_tiers,
+)
 from carrywise.errors import InputError
 from carrywise.tables import Result, Summary, Table
 from carrywise.units import DAY, HOUR, MINUTE, When, iso, parse_time, show_duration, show_time
@@ -97,7 +113,8 @@ def fetch(
         raise _nothing_to_use(download)
     runs = unbroken(download, (0, download.now))
     gaps = breaks(runs, "Fetch those dates, if the venue still has them.")
-    findings = (*shortfalls(download), *gaps, *cautions(download), *_depth(download))
+    idle = until_idle(download, runs[-1])[1] if runs else []
+    findings = (*shortfalls(download), *gaps, *idle, *cautions(download), *_depth(download))
     return Fetched(client.name, client.interval, folder, held, findings)
 
 
@@ -158,12 +175,13 @@ def _bounds(start: When | None, end: When | None) -> tuple[int | None, int | Non
 
 def _market(download: Download, run: Span, findings: list[Finding]) -> Market:
     client, series = download.client, download.series
+    run, idle = until_idle(download, run)
     spot, perp, mark = (series[name].within(*run) for name in ("spot", "perp", "mark"))
     spot_fee, perp_fee = (
         link.venue.taker_fee(leg) or series[leg].metadata["taker_fee"]
         for leg, link in client.links.items()
     )
-    return align(
+    market = align(
         as_candles(spot),
         as_candles(perp),
         as_funding(series["funding"].within(run[0] + 1, run[1] + 1)),
@@ -173,17 +191,33 @@ def _market(download: Download, run: Span, findings: list[Finding]) -> Market:
         venue=client.links["perp"].venue.name,
         taker_fees=None if None in (spot_fee, perp_fee) else (spot_fee, perp_fee),
         origin={name: _origin(stored) for name, stored in series.items() if stored.metadata},
-        findings=[*findings, *cautions(download)],
+        findings=[*findings, *idle, *cautions(download)],
+    )
+    tiers = as_tiers(series["perp"].metadata)
+    return replace(
+        market,
+        quote=series["perp"].metadata["quote"],
+        open_interest=_open_interest(download, run),
+        maintenance_margin=tiers[0][1] if tiers else None,
+        maintenance_tiers=tiers[1:],
     )
 
 
+def _open_interest(download: Download, run: Span) -> Series | None:
+    rows = download.series[OPEN_INTEREST].within(run[0] - DAY, run[1] + 1)
+    name = f"{download.client.name}'s open interest"
+    return Series(name, rows[:, 0].astype(np.int64), rows[:, 1].copy()) if len(rows) else None
+
+
 def _origin(series: StoredSeries) -> str:
-    server = series.metadata["server"]
-    return "{venue} {symbol}".format(**series.metadata) + (f" via {server}" if server else "")
+    server, sources = series.metadata["server"], sources_of(series)
+    archive = {"archive": " from the archive", "api archive": " from the API and the archive"}
+    words = "{venue} {symbol}".format(**series.metadata) + archive.get(" ".join(sources), "")
+    return words + (f" via {server}" if server else "")
 
 
 def _holding(download: Download, series: StoredSeries) -> Holding:
-    times = series.slots + (0 if series.name == "funding" else series.step)
+    times = series.slots + (series.step if series.columns == CANDLE_COLUMNS else 0)
     added = download.added[series.name]
     return Holding(_origin(series), len(times), added, int(times[0]), int(times[-1]))
 

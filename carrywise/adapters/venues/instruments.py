@@ -1,13 +1,17 @@
 """Find a coin's spot and perp markets, and state their sizes in coins."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any
 
 from carrywise.adapters.venues.catalogue import Leg, NotListed, split_multiple
 from carrywise.adapters.venues.connection import Connection, Fault
 from carrywise.errors import suggest
+
+SAME_ASSET = 0.05  # the widest gap between a token and the perp on it that is believed
+_SPOT_ELSEWHERE = "The spot leg can come from another venue: --spot-venue binance."
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,14 @@ class Instrument:
     min_size: float  # in coins
     min_notional: float  # in the quote currency
     taker_fee: float | None
+    active: bool = True  # neither suspended nor delisted
+    token: str | None = None  # which token stands for the coin, where several might
+    market_id: str | None = None  # set where ccxt's symbol may be another market's too
+
+    @property
+    def key(self) -> str:
+        """What to call the market in a request to ccxt."""
+        return self.market_id or self.symbol
 
 
 def find_instrument(link: Connection, coin: str, leg: Leg, quotes: Sequence[str]) -> Instrument:
@@ -40,19 +52,92 @@ def find_instrument(link: Connection, coin: str, leg: Leg, quotes: Sequence[str]
         return [market for market in markets if market["quote"] in quotes]
 
     markets = link.call(listed)
+    if leg == "spot" and link.venue.name == "hyperliquid":
+        return _find_token(link, coin, quotes)
     found = [market for market in markets if _coin(market)[0] == coin]
     if not found:
         coins = {_coin(market)[0] for market in markets}
         hint = suggest(coin.removesuffix("USDT").removesuffix("USDC"), coins)
         hint = hint if hint.startswith("Did") else "Check the coin's name."
-        other = "The spot leg can come from another venue: --spot-venue binance."
+        if any(m["swap"] and m["inverse"] and m["base"] == coin for m in _markets(link)):
+            hint = "It has an inverse one, margined in the coin, which is not modelled."
         kind = "spot market" if leg == "spot" else "linear perpetual"
         raise NotListed(
             f"{link.name} lists no {kind} for {coin} in {'/'.join(quotes)}. "
-            + (other if leg == "spot" else hint)
+            + (_SPOT_ELSEWHERE if leg == "spot" else hint)
         )
-    market = min(found, key=lambda m: (m["active"] is False, quotes.index(m["quote"])))
+    market = min(found, key=lambda m: (not _active(m), quotes.index(m["quote"])))
     return _in_coins(link, market, leg)
+
+
+def as_now_listed(link: Connection, instrument: Instrument) -> Instrument:
+    """An instrument with its status in the list last loaded. Some venues drop what they delist."""
+    active = any(instrument.key in (m["symbol"], m["id"]) and _active(m) for m in _markets(link))
+    return replace(instrument, active=active)
+
+
+def _markets(link: Connection) -> list[dict[str, Any]]:
+    """Every market, with those that another of the same symbol hides."""
+    return [market for same in link.exchange.markets_by_id.values() for market in same]
+
+
+def _active(market: dict[str, Any]) -> bool:
+    flags = market["info"] or {}  # ccxt reads the first only in later releases, and not the second
+    return market["active"] is not False and not (
+        flags.get("isDelisted") or flags.get("in_delisting")
+    )
+
+
+def _find_token(link: Connection, coin: str, quotes: Sequence[str]) -> Instrument:
+    """Hyperliquid's spot market. Anyone may buy a ticker there, so a name alone proves nothing."""
+
+    def ask(exchange: Any) -> dict[int, tuple[str, str]]:
+        tokens = exchange.publicPostInfo({"type": "spotMeta"})["tokens"]
+        return {int(t["index"]): (t["name"], t.get("fullName") or "") for t in tokens}
+
+    tokens, markets = link.call(ask), _markets(link)
+    perps = [m for m in markets if m["swap"] and _active(m) and _coin(m)[0] == coin]
+    price = _price(perps[0]) / _coin(perps[0])[1] if perps else 0.0
+    candidates, others = [], []
+    for market in markets:
+        if not (market["spot"] and market["quote"] in quotes):
+            continue
+        name, full = tokens.get(int(market["info"]["tokens"][0]), ("", ""))
+        if (rank := _likeness(coin, name, full)) is None:
+            continue
+        token = f"{name} ({full})" if full else name
+        token = "".join(filter(str.isprintable, token))
+        # With no price to go by, only a bridge's own name is believed.
+        if abs(_price(market) / price - 1) <= SAME_ASSET if price else rank == 0:
+            turnover = float(market["info"].get("dayNtlVlm") or 0)
+            candidates.append(((rank, -turnover), token, market))
+        else:
+            others.append(f"{token} trades at {_price(market):.6g}")
+    if not candidates:
+        against = f"against {price:.6g} for the perp" if price else "with no live perp to compare"
+        why = f"{', '.join(others)}, {against}: another asset, or too thin to use. " * bool(others)
+        raise NotListed(f"{link.name} lists no spot market for {coin}. {why}{_SPOT_ELSEWHERE}")
+    _, token, market = min(candidates, key=lambda candidate: candidate[0])
+    found = _in_coins(link, market, "spot")
+    return replace(found, symbol=f"{coin}/{found.quote}", token=token, market_id=market["id"])
+
+
+def _likeness(coin: str, name: str, full_name: str) -> int | None:
+    """How well a token's names say that it is the coin: 0 is best, and None is not at all."""
+    name, full_name = name.upper(), full_name.upper()
+    spelt = coin in re.findall(r"[A-Z0-9]+", full_name)
+    if full_name.startswith("UNIT ") and (spelt or re.fullmatch(f"U+{re.escape(coin)}", name)):
+        return 0  # the bridge: UETH is Unit Ethereum, and UFART Unit Fartcoin
+    if name == coin:
+        return 1
+    if re.search("STAK|LOOP", full_name):  # priced near the coin, but not the coin
+        return None
+    prefix = "[A-Z]?" if len(coin) > 2 else "U?"
+    return 2 if spelt or re.fullmatch(rf"{prefix}{re.escape(coin)}\d?", name) else None
+
+
+def _price(market: dict[str, Any]) -> float:
+    return float(market["info"].get("midPx") or market["info"].get("markPx") or 0)
 
 
 def _coin(market: dict[str, Any]) -> tuple[str, int]:
@@ -65,7 +150,8 @@ def _in_coins(link: Connection, market: dict[str, Any], leg: Leg) -> Instrument:
     import ccxt
 
     multiple = _coin(market)[1]
-    contract = Decimal(str(market["contractSize"] or 1)) * multiple
+    size = 1 if link.venue.sizes_in_coins else market["contractSize"] or 1
+    contract = Decimal(str(size)) * multiple
     step = _figure(market, "precision", "amount")
     if step is not None and link.exchange.precisionMode != ccxt.TICK_SIZE:
         step = 10.0**-step
@@ -78,6 +164,7 @@ def _in_coins(link: Connection, market: dict[str, Any], leg: Leg) -> Instrument:
         min_size=float(Decimal(str(_figure(market, "limits", "amount", "min") or 0)) * contract),
         min_notional=float(_figure(market, "limits", "cost", "min") or 0),
         taker_fee=link.venue.taker_fee(leg) or market.get("taker"),
+        active=_active(market),
     )
 
 

@@ -6,8 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from carrywise.adapters.venues.catalogue import leg_of
-from carrywise.adapters.venues.download import Download
+from carrywise.adapters.venues.archive.source import KEEPS
+from carrywise.adapters.venues.catalogue import ARCHIVE, leg_of
+from carrywise.adapters.venues.download import OPEN_INTEREST, Download
 from carrywise.data.market import LONGEST_USUAL_FUNDING, Finding
 from carrywise.data.store import Span, StoredSeries
 from carrywise.units import DAY, Ints, show_time
@@ -57,8 +58,13 @@ def shortfalls(download: Download) -> Iterator[Finding]:
     for series, start, stop in download.wanted():
         venue = download.client.links[leg_of(series.name)].venue
         why = venue.keeps if (series.name == "funding") == (venue.scarce == "funding") else ""
-        for lack in _lacks(download, series, start, stop, why):
-            alike[venue.name, lack].append(series.name)
+        name, lately = venue.name, ""
+        if leg_of(series.name) in download.client.archived:
+            name, why, lately = ARCHIVE, "", KEEPS
+        if series.name == "mark" and "marks" in download.faults:
+            continue
+        for lack in _lacks(download, series, start, stop, why, lately):
+            alike[name, lack].append(series.name)
     for (name, lack), names in alike.items():
         what = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
         message = f"{name}'s {download.client.coin} {what} history {lack}"
@@ -66,14 +72,14 @@ def shortfalls(download: Download) -> Iterator[Finding]:
 
 
 def _lacks(
-    download: Download, series: StoredSeries, start: int, stop: int, why: str
+    download: Download, series: StoredSeries, start: int, stop: int, why: str, lately: str
 ) -> Iterator[str]:
     since, end, step = show_time(download.since), show_time(download.end), series.step
     funding, slots = series.name == "funding", series.slots
     slots = slots[(slots >= start) & (slots < stop)]
     if not len(slots):
         if stop - start >= (LONGEST_USUAL_FUNDING if funding else step):
-            yield f"has nothing from {since} to {end}. {why}"
+            yield f"has nothing from {since} to {end}. {why or lately}"
         return
     # Where the nearest rows would be, if the series went on.
     before, after = _funded(slots) if funding else (slots[0] - step, slots[-1] + step)
@@ -81,13 +87,30 @@ def _lacks(
     if before >= start:
         yield f"begins only on {first}, and was asked for from {since}. {why}"
     if after < stop:
-        yield f"ends on {last}, and was asked for up to {end}."
+        yield f"ends on {last}, and was asked for up to {end}. {lately}"
 
 
 def cautions(download: Download) -> Iterator[Finding]:
     """What a user should know of the source, whatever the dates."""
-    venues = {link.venue for link in download.client.links.values()}
-    for name in sorted(venue.name for venue in venues if not venue.verified):
+    venues = {link.venue.name: link.venue for link in download.client.links.values()}
+    if caution := download.client.links["perp"].venue.caution:
+        yield Finding("contract", caution)
+    if token := download.series["spot"].metadata.get("token"):
+        message = f"The spot leg is the token {token}, matched by its name and its price."
+        yield Finding("token", message, warns=False)
+    for leg in download.client.links:
+        if (held := download.series[leg].metadata).get("active") is False:
+            yield Finding(
+                "inactive",
+                f"{held['venue']} lists {held['symbol']} as inactive: it is suspended or "
+                "delisted. This is its history, and it cannot be traded now.",
+            )
+    for what, fault in download.faults.items():
+        without = "The perp's close stands in for them. " * (what == "marks")
+        yield Finding("not fetched", f"The {what} could not be fetched. {without}{fault}")
+    yield from _open_interest(download)
+    yield from _margin(download)
+    for name in sorted(name for name, venue in venues.items() if not venue.verified):
         yield Finding(
             "unverified venue",
             f"{name} is read by a general path that is unverified, and its fees are ccxt's. "
@@ -100,3 +123,58 @@ def cautions(download: Download) -> Iterator[Finding]:
             f"Spot is priced in {spot} and the perp in {perp}. They are taken to be equal, so "
             "any gap between the two shows as basis.",
         )
+
+
+def _open_interest(download: Download) -> Iterator[Finding]:
+    client, perp = download.client, download.series["perp"]
+    opens = perp.within(*client.span("perp", download.since, download.end))[:, 0]
+    if not len(opens) or any("open interest" in what for what in download.faults):
+        return
+    hours, venue = download.series[OPEN_INTEREST].slots, client.links["perp"].venue
+    hours = hours[(hours >= opens[0] - DAY) & (hours <= opens[-1] + client.interval)]
+    edges = np.concatenate([opens[:1], hours, opens[-1:]]).astype(np.int64)
+    longest = int(np.argmax(np.diff(edges)))
+    if len(hours) and edges[longest + 1] - edges[longest] <= DAY:
+        return
+    why = ""
+    if not client.has_open_interest:
+        why = f" carrywise reads none from {venue.name}; give it with --open-interest."
+    elif (days := venue.days_kept.get(OPEN_INTEREST)) and "perp" not in client.archived:
+        archive = f"{ARCHIVE}:{client.coin} has years of it"
+        remedy = archive if venue.name == "binance" else "fetch regularly to build up more"
+        why = f" {venue.name}'s API keeps at most {days} days; {remedy}."
+    dates = " to ".join(map(show_time, edges[longest : longest + 2]))
+    yield Finding("open interest", f"There is no open interest from {dates}.{why}", warns=False)
+
+
+def _margin(download: Download) -> Iterator[Finding]:
+    held, name = download.series["perp"].metadata, download.client.links["perp"].venue.name
+    if tiers := held.get("maintenance_tiers"):
+        message = (
+            f"The maintenance margin, from {100 * tiers[0][1]:.3g}%, is as {name} published it on "
+            f"{held['tiers_on']}. It is taken to have held at earlier dates too."
+        )
+    else:
+        message = (
+            f"{name}'s own maintenance margin is not known, so --maintenance-margin is assumed."
+        )
+    yield Finding("margin", message, warns=False)
+
+
+def until_idle(download: Download, run: Span) -> tuple[Span, list[Finding]]:
+    """A span cut where a leg last traded. Venues go on printing a delisted perp's funding."""
+    start, stop = run
+    found = []
+    for leg in download.client.links:
+        series = download.series[leg]
+        rows = series.within(start, stop)
+        if not len(traded := rows[rows[:, 5] != 0, 0]):
+            continue
+        end = int(traded[-1]) + series.step
+        if stop - end > (DAY if series.metadata.get("active") is not False else 0):
+            message = (
+                f"The {leg} has not traded since {show_time(end)}, as after a delisting, so the "
+                "market ends there."
+            )
+            stop, found = end, [Finding("inactive", message)]
+    return (start, stop), found

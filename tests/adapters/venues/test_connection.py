@@ -116,9 +116,10 @@ def test_hyperliquid_is_paced_by_its_own_weights(server):
     link.server = replace(link.server, host="elsewhere")  # only this machine goes unpaced
     client.funding(1704067200000, server.now())
     client.candles("perp", 1704067200000, server.now())
+    heavy = len(server.requests)
     client.book("perp")
     # Each request before the book weighs 20, and its rows add to that. 1,200 drain in a minute.
-    weight = 20 * (len(server.requests) - 1) + 2999 / 20 + 2999 / 60
+    weight = 20 * heavy + 2999 / 20 + 2999 / 60
     assert weight / 20 <= sum(server.clock.sleeps) <= 1.2 * weight / 20
 
 

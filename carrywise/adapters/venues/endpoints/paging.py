@@ -4,15 +4,17 @@ Spans are half open. Candles fall in them by their open, and settlements by thei
 """
 
 from collections.abc import Callable, Iterator
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from carrywise.adapters.venues.catalogue import Refusal
 from carrywise.adapters.venues.connection import Connection, Fault
 from carrywise.adapters.venues.instruments import Instrument
 from carrywise.data.align import snap
 from carrywise.data.market import LONGEST_USUAL_FUNDING
-from carrywise.units import HOUR, MINUTE, Floats
+from carrywise.units import DAY, HOUR, MINUTE, Floats
 
 
 class Page(NamedTuple):
@@ -24,16 +26,24 @@ class Page(NamedTuple):
 
 
 def candle_pages(
-    link: Connection, leg: Instrument, mark: bool, timeframe: str, step: int, start: int, stop: int
+    link: Connection, leg: Instrument, series: str, timeframe: str, step: int, start: int, stop: int
 ) -> Iterator[Page]:
     """Rows of open time, open, high, low, close, volume and taker buys, for one coin."""
-    venue = link.venue
+    venue, mark = link.venue, series == "mark"
     size = venue.mark_page if mark else venue.candle_page
+    if size and venue.candle_days:
+        size = min(size, venue.candle_days * DAY // step)
+    whole = series in venue.unpaged
 
     def ask(exchange: Any, since: int, until: int) -> Floats:
         method = exchange.fetch_mark_ohlcv if mark else exchange.fetch_ohlcv
-        parsed = method(leg.symbol, timeframe, since, size, {"until": until - 1})
-        wire = _wire_rows(link)
+        if whole:
+            parsed = method(leg.key, timeframe)
+        elif venue.loose_bounds:
+            parsed = method(leg.key, timeframe, since - step, size, {"until": until})
+        else:
+            parsed = method(leg.key, timeframe, since, size, {"until": until - 1})
+        wire = wire_rows(link, venue.candles_at or venue.rows_at)
         rows = np.full((len(parsed), 7), np.nan)
         rows[:, :6] = np.array(parsed, dtype=np.float64).reshape(-1, 6)
         if not np.isfinite(rows[:, :5]).all():
@@ -47,27 +57,22 @@ def candle_pages(
         if venue.rows_per_weight:
             link.spend(len(wire) / venue.rows_per_weight[0])
         rows[:, 1:5] /= leg.multiple
-        rows[:, 5:] *= leg.multiple
-        return rows[(rows[:, 0] % step == 0) & (rows[:, 4] > 0)]
+        rows[:, 5:] *= leg.contract if venue.volume_in_contracts else leg.multiple
+        return rows[(rows[:, 0] >= since) & (rows[:, 0] % step == 0) & (rows[:, 4] > 0)]
 
-    window = size * step if size else max(stop - start, 1)
+    window = (size - 2 * venue.loose_bounds) * step if size else max(stop - start, 1)
     for since in range(start, stop, window):
         until = min(since + window, stop)
-        yield from _sweep(link, ask, since, until, step, "either")
+        yield from cover(link, ask, since, until, step, "both" if whole else "either")
 
 
 def funding_pages(link: Connection, perp: Instrument, start: int, stop: int) -> Iterator[Page]:
     """Rows of the venue's own stamp and the settled rate."""
     venue = link.venue
 
-    def ask(exchange: Any, since: int, until: int) -> Floats:
-        # The stamps that snap to these hours. Venues that page backwards are given no start:
-        # what they do with one is not documented.
-        earliest = None if venue.funding_end == "newest" else since - MINUTE
-        parsed = exchange.fetch_funding_rate_history(
-            perp.symbol, earliest, venue.funding_page, {"until": until - MINUTE - 1}
-        )
-        wire = _wire_rows(link)
+    def read(exchange: Any, *request: Any) -> Floats:
+        parsed = exchange.fetch_funding_rate_history(perp.key, *request)
+        wire = wire_rows(link, venue.rows_at)
         if not all(isinstance(row, dict) for row in wire):  # ccxt drops them without a word
             raise Fault("sent settlements of the wrong shape")
         if venue.rows_per_weight:
@@ -77,12 +82,49 @@ def funding_pages(link: Connection, perp: Instrument, start: int, stop: int) -> 
         stamps = [int(row["timestamp"]) for row in parsed]
         return np.array([stamps, rates], dtype=np.float64).T
 
-    for page in _sweep(link, ask, start, stop, HOUR, venue.funding_end, funding=True):
+    def by_time(exchange: Any, since: int, until: int) -> Floats:
+        # The stamps that snap to these hours. Venues that page backwards are given no start:
+        # what they do with one is not documented.
+        earliest = None if venue.funding_end == "newest" else since - MINUTE
+        return read(exchange, earliest, venue.funding_page, {"until": until - MINUTE - 1})
+
+    def by_number(exchange: Any, number: int) -> Floats:
+        return read(exchange, None, venue.funding_page, {venue.funding_page_key: number})
+
+    if venue.funding_page_key:
+        pages = _numbered(link, by_number, start, stop)
+    elif "funding" in venue.unpaged:
+        pages = cover(link, lambda exchange, *_: read(exchange), start, stop, HOUR, "both", True)
+    else:
+        pages = cover(link, by_time, start, stop, HOUR, venue.funding_end, funding=True)
+    for page in pages:
         # A row with no settled rate is missing. Its forecast is no substitute.
         yield page._replace(rows=page.rows[np.isfinite(page.rows[:, 1])])
 
 
-def _sweep(
+def _numbered(
+    link: Connection, ask: Callable[[Any, int], Floats], start: int, stop: int
+) -> Iterator[Page]:
+    """Walk back through pages of settlements. One that is paid meanwhile only repeats a row."""
+    oldest: int | None = None
+    for number in count(1):
+        for _ in range(2):  # as in `cover`
+            if len(rows := link.call(lambda exchange: ask(exchange, number))):  # noqa: B023
+                break
+        slots = snap(rows[:, 0].astype(np.int64))
+        if len(slots) > 1 and oldest is not None and slots[0] >= oldest:
+            raise Refusal(
+                f"{link.name} sends the same settlements for every page. Try again later."
+            )
+        oldest = int(slots[0]) if len(slots) and slots[0] != oldest else start
+        if (first := max(oldest, start)) < stop:
+            yield Page(first, stop, rows[(slots >= first) & (slots < stop)])
+        if first == start:
+            return
+        stop = min(stop, first)
+
+
+def cover(
     link: Connection,
     ask: Callable[[Any, int, int], Floats],
     start: int,
@@ -110,7 +152,7 @@ def _sweep(
                 break
         inside = (slots >= start) & (slots < stop)
         first, last = start, stop
-        if inside.any():
+        if inside.any() and full_end != "both":
             if full_end != "oldest":
                 first = max(int(slots[0]), start)
             if full_end != "newest":
@@ -119,12 +161,12 @@ def _sweep(
         todo += [(last, stop), (start, first)]
 
 
-def _wire_rows(link: Connection) -> list[Any]:
+def wire_rows(link: Connection, keys: tuple[str, ...] | None) -> list[Any]:
     """The latest page as it was sent. ccxt takes a page with no list of rows for an empty one."""
-    if link.venue.rows_at is None:
+    if keys is None:
         return []
     rows = link.body
-    for key in link.venue.rows_at:
+    for key in keys:
         rows = rows[key]
     if not isinstance(rows, list):
         raise Fault("sent a page with no rows in it")

@@ -1,0 +1,1 @@
+"""Binance's public archive, data.binance.vision, as a source of history."""

@@ -1,0 +1,67 @@
+"""Download one of the archive's files, and check it against the SHA-256 beside it."""
+
+import hashlib
+import threading
+from typing import Any
+
+from carrywise.adapters.venues.catalogue import ARCHIVE, Refusal, Server
+from carrywise.adapters.venues.transport.link import Fault, Link, Timing
+
+URL = "https://data.binance.vision"
+DOWNLOADS = 3  # of a file that fails its checksum, before it is given up
+
+
+class Site(Link):
+    """The download site. Several threads may use it at once."""
+
+    def __init__(self, server: Server | None, timing: Timing) -> None:
+        super().__init__(ARCHIVE, server, timing)
+        self.url = server.url if server else URL
+        self._local = threading.local()
+
+    def has(self, path: str) -> bool:
+        """Whether a file is published."""
+        return self._get(f"{path}.CHECKSUM") is not None
+
+    def verified(self, path: str) -> bytes | None:
+        """A file's contents, or None if the archive has no such file."""
+        for _ in range(DOWNLOADS):
+            if (content := self._get(path)) is None:
+                return None
+            checksum = self._get(f"{path}.CHECKSUM") or b""
+            if checksum.lower().split()[:1] == [hashlib.sha256(content).hexdigest().encode()]:
+                return content
+        problem = "does not match its SHA-256 checksum" if checksum else "has no checksum"
+        raise Refusal(
+            f"{path} from {self.name} {problem} in {DOWNLOADS} downloads, so it was not stored. "
+            "Try again later, or leave its dates out with --start or --end."
+        )
+
+    def _get(self, path: str) -> bytes | None:
+        return self._retry(lambda: self._attempt(path))
+
+    def _attempt(self, path: str) -> bytes | None:
+        url = f"{self.url}/{path}"
+        try:
+            response = self._session().get(url, timeout=self.timing.timeout)
+        except (OSError, ValueError) as error:
+            raise self._unanswered(error, url) from None
+        status = response.status_code
+        if status in (200, 404):
+            self._answered(response.headers)
+            return response.content if status == 200 else None
+        said = self._said(status, response.text.strip())
+        if status in (408, 418, 429) or status >= 500:
+            wait = self._retry_after(response.headers)
+            raise Fault(f"is failing ({said})", limited=status == 429, wait=wait)
+        remedy = "Check --base-url." if self.server else "Give your own files, or name a mirror."
+        raise self._unauthorised(status, url) or Refusal(
+            f"{self.name} refused a request for {path} ({said}). {remedy}"
+        )
+
+    def _session(self) -> Any:
+        import requests
+
+        if not hasattr(self._local, "session"):
+            self._local.session = requests.Session()
+        return self._local.session

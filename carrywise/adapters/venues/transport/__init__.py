@@ -1,0 +1,1 @@
+"""Getting an answer over HTTP: proxies, retries and bans."""
