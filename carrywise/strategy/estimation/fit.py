@@ -1,22 +1,19 @@
 """Point estimates of the basis and funding: quick enough to repeat at every refit."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from carrywise.data.market import Market, yearly_funding
-from carrywise.errors import InputError
 from carrywise.strategy.control.model import Model
+from carrywise.strategy.control.terms import FULL_CARRY, HALF_LIFE_DAYS, trader_terms
 from carrywise.strategy.estimation.reversion import Likelihood
-from carrywise.strategy.estimation.schedule import Refit
+from carrywise.strategy.estimation.schedule import Refit, ShortHistory
 from carrywise.units import DAY, HOUR, YEAR, Floats, Ints, show_duration, show_time
 
 FEWEST = 10  # samples of the basis, and settlements, on which anything is fitted
 ENOUGH = 30
 STEPS = (HOUR, 8 * HOUR, DAY, 7 * DAY)
-HALF_LIFE_DAYS = 7.0
-FULL_CARRY = 0.05
 # A basis that moves by less than this is rounding error.
 _STILL = 1e-12
 _GRAIN = 2.0**-44
@@ -40,27 +37,10 @@ class Fit(NamedTuple):
         lambda_: float = 0.0,
         mu: float = 0.0,
     ) -> Model:
-        """The problem in a trader's terms, with N as a share of the exposure limit.
-
-        `carry` is staking less the cost of cash. φ makes the aim 1 at an excess carry of
-        `full_carry`. A λ that stands in for fees gives trading its half-life, and the true
-        `lambda_` is added to it. What is left at T costs as much as selling it within an hour.
-        """
-        phi = full_carry / 2
-        lambda_ += phi * (half_life_days * DAY / YEAR / math.log(2)) ** 2
-        return Model(
-            kappa=self.kappa,
-            m=self.m,
-            c=self.c,
-            r=carry + self.funding_intercept,
-            q=self.q,
-            mu=mu,
-            lambda_=lambda_,
-            phi=phi,
-            rho=0.05,
-            T=1.0,
-            lambda_T=mu + 2 * lambda_ * YEAR / HOUR,
-        )
+        """The problem in `trader_terms`. `carry` is staking less the cost of cash."""
+        terms = trader_terms(half_life_days, full_carry, lambda_, mu)
+        r = carry + self.funding_intercept
+        return Model(kappa=self.kappa, m=self.m, c=self.c, r=r, q=self.q, **terms)
 
 
 def sample_basis(market: Market, step: int, offset: int = 0) -> tuple[Ints, Floats]:
@@ -114,7 +94,7 @@ def fit_samples(time: Ints, basis: Floats, funding_basis: Floats, funding: Float
 def require_history(refit: Refit, bars: int, settlements: int) -> None:
     """Refuse a fit on too few good bars or settlements."""
     if min(bars, settlements) < FEWEST:
-        raise InputError(
+        raise ShortHistory(
             f"There is too little history to fit on before {show_time(refit.time)}: "
             f"{bars} good bars of {show_duration(refit.history.interval)} and {settlements} "
             f"settlements, where {FEWEST} of each are the least and a year is best. "

@@ -1,9 +1,9 @@
 """A forecast of what holding pays, from past funding and the basis.
 
-A state-space model in innovations form: each state moves toward each new observation by a share
-that its half-life sets. Heavy tails are met by limiting how far one surprise can pull. Funding
-has a slow and a fast state, and so has the basis. The slow state of funding is taken to last.
-The others pass, and a regression finds what each goes on to pay before it has gone.
+Each state is an exponentially weighted moving average (EWMA). Heavy tails are met by limiting how
+far one surprise can pull it. Funding has a slow and a fast state, and so has the basis. The slow
+state of funding is taken to be persistent. The others are transient, and a ridge regression,
+refitted walk-forward, finds what each goes on to pay before it has gone.
 """
 
 import math
@@ -12,17 +12,17 @@ from typing import NamedTuple
 import numpy as np
 
 from carrywise.data.market import Market, yearly_funding
-from carrywise.jit import compiled
-from carrywise.strategy.estimation.fit import FEWEST, mean_basis, require_history
+from carrywise.jit import compiled, inlined
+from carrywise.strategy.estimation.fit import FEWEST, require_history
 from carrywise.strategy.estimation.schedule import Refit
-from carrywise.units import DAY, HOUR, YEAR, Floats, Ints
+from carrywise.units import DAY, HOUR, YEAR, Flags, Floats, Ints
 
 # Half-lives of the states, and of the weight that a fit gives to its history.
 _SLOW_FUNDING, _FAST_FUNDING, _SLOW_BASIS, _FAST_BASIS = 4 * DAY, 36 * HOUR, 7 * DAY, 2 * HOUR
 _MEMORY, _PRICE_MEMORY = 90 * DAY, 30 * DAY
 # The largest surprises that count in full: in funding a year, and in usual moves of the basis.
 _FUNDING_SURPRISE, _BASIS_SURPRISE = 0.25, 5.0
-_HORIZON = 3 * DAY  # over which the passing states pay
+_HORIZON = 3 * DAY  # over which the transient states pay
 PASSING_KAPPA = 150.0
 # What fast funding, the fast basis and the noise pay: at least, with no history, and at most.
 _PAYS = np.array([[0.5 * DAY / YEAR, 0, 0], [DAY / YEAR, 0.5, 0], [DAY / YEAR, 2, 1]])
@@ -66,7 +66,7 @@ class Dynamics(NamedTuple):
 
 
 class Forecast(NamedTuple):
-    """For each bar of a refit: funding that lasts, and what is paid once for being in now."""
+    """For each bar of a refit: persistent funding, and what is paid once for being in now."""
 
     dynamics: Dynamics
     funding: Floats
@@ -118,30 +118,68 @@ def _fit(refit: Refit, delay: int) -> tuple[Dynamics, Floats]:
 
 
 def _regress(history: Market, slow: Floats, passing: Floats, weights: Floats, delay: int) -> Floats:
-    """What a unit of each passing state paid after the fill: the fall in the basis, and the
+    """What a unit of each transient state paid after the fill: the fall in the basis, and the
     funding beyond the slow state.
-
-    Bars on which a state is extreme count for less, so that one crash does not set the answer.
     """
     least, prior, most = _PAYS
     ahead, stride = max(_HORIZON // history.interval, 1), max(HOUR // history.interval, 1)
-    rows = np.arange(0, len(history) - 2 * ahead - delay, stride)
-    fills, span = rows + delay, ahead * history.interval
-    times, paid = history.time[fills], np.cumsum(history.funding)
-    later = mean_basis(history, times + span // 2, times + span * 3 // 2)
-    extra = paid[fills + ahead] - paid[fills] - slow[rows] * span / YEAR
-    outcome = history.basis[fills] - later + extra
-    known = ~(np.isnan(outcome) | history.stale[rows] | history.stale[fills])
-    rows, outcome = rows[known], outcome[known]
-
+    outcome = _outcomes(
+        history.basis, history.funding, history.stale, slow, ahead, delay, history.dt
+    )
     scale = np.array([_deviation(state, weights) for state in passing]) + 1e-9
-    states = passing[:, rows] / scale[:, None]
-    extreme = np.maximum(np.abs(states).max(axis=0) / 3, 1)
-    weighted = states * weights[rows] / extreme**2
+    moments = _moments(passing, scale, outcome, weights, stride)
     ridge = _PRIOR_WEIGHT / (stride * history.interval)
-    moments = weighted @ states.T + ridge * np.eye(len(scale))
-    found = np.linalg.lstsq(moments, weighted @ outcome + ridge * prior * scale, rcond=None)[0]
+    found = np.linalg.solve(
+        moments[:, :3] + ridge * np.eye(3), moments[:, 3] + ridge * prior * scale
+    )
     return np.clip(found / scale, least, most)
+
+
+@compiled
+def _outcomes(
+    basis: Floats, funding: Floats, stale: Flags, slow: Floats, ahead: int, delay: int, dt: float
+) -> Floats:
+    """What an order at each bar was paid once, over `ahead` bars. NaN where a stale bar hides it.
+
+    The basis that it ends at is the mean from half that far ahead to half as far again.
+    """
+    sums = np.zeros((len(basis) + 1, 3))
+    for row in range(len(basis)):
+        sums[row + 1, 0] = sums[row, 0] + (0.0 if stale[row] else basis[row])
+        sums[row + 1, 1] = sums[row, 1] + (0.0 if stale[row] else 1.0)
+        sums[row + 1, 2] = sums[row, 2] + funding[row]
+    outcome = np.empty(max(len(basis) - 2 * ahead - delay, 0))
+    for row in range(len(outcome)):
+        fill = row + delay
+        first, last = fill + ahead // 2 + 1, fill + (3 * ahead + 1) // 2 + 1
+        later = (sums[last, 0] - sums[first, 0]) / (sums[last, 1] - sums[first, 1])
+        extra = sums[fill + ahead + 1, 2] - sums[fill + 1, 2] - slow[row] * ahead * dt
+        outcome[row] = math.nan if stale[row] or stale[fill] else basis[fill] - later + extra
+    return outcome
+
+
+@compiled
+def _moments(
+    states: Floats, scale: Floats, outcome: Floats, weights: Floats, stride: int
+) -> Floats:
+    """The weighted sums of each scaled state times each, and times the outcome.
+
+    Bars on which a state is extreme count for less, so that one crash does not set the answer.
+    """
+    sums = np.zeros((3, 4))
+    for row in range(0, len(outcome), stride):
+        if not math.isnan(outcome[row]):
+            x, y, z = (
+                states[0, row] / scale[0],
+                states[1, row] / scale[1],
+                states[2, row] / scale[2],
+            )
+            weight = weights[row] / max(max(abs(x), abs(y), abs(z)) / 3, 1.0) ** 2
+            terms = (x, y, z, outcome[row])
+            for i in range(3):
+                for j in range(4):
+                    sums[i, j] += weight * terms[i] * terms[j]
+    return sums
 
 
 def _price_volatility(history: Market) -> float:
@@ -149,46 +187,54 @@ def _price_volatility(history: Market) -> float:
     lag = min(max(HOUR // history.interval, 1), len(history) // 2)
     returns = np.log(history.spot[lag:] / history.spot[:-lag])
     weights = np.exp2((history.time[lag:] - history.time[-1]) / _PRICE_MEMORY)
-    return math.sqrt(np.average(returns**2, weights=weights) / (lag * history.dt))
+    return math.sqrt((returns**2 * weights).sum() / weights.sum() / (lag * history.dt))
 
 
 def _track(market: Market, start: Floats, basis_move: float) -> States:
     """The states at each bar, from those before the first. A stale bar teaches nothing."""
-    rates, intervals = yearly_funding(market), market.settlement_interval
-    settled = np.searchsorted(market.settlement_time, market.time, side="right")
-    basis, good = np.array(market.basis), ~market.stale
-
-    def of_funding(state: float, half_life: int, surprise: float) -> Floats:
-        after = _filter(rates, _gain(intervals, half_life), state, surprise)
-        return np.append(state, after)[settled]
-
-    def of_basis(state: float, half_life: int) -> Floats:
-        gains = good * _gain(market.interval, half_life)
-        return _filter(basis, gains, state, _BASIS_SURPRISE * basis_move)
-
-    return States(
-        of_funding(start[0], _SLOW_FUNDING, _FUNDING_SURPRISE),
-        of_funding(start[1], _FAST_FUNDING, math.inf),
-        of_basis(start[2], _SLOW_BASIS),
-        of_basis(start[3], _FAST_BASIS),
-        basis,
+    gains = 1 - np.exp2(-market.settlement_interval / [[_SLOW_FUNDING], [_FAST_FUNDING]])
+    states = _ewma(
+        *(market.time, market.basis, market.stale, market.interval),
+        *(market.settlement_time, yearly_funding(market), gains),
+        *(start, _BASIS_SURPRISE * basis_move),
     )
+    return States(*states, market.basis)  # type: ignore[call-arg]
 
 
-def _gain(elapsed: Ints | int, half_life: int) -> Floats:
-    return 1 - np.exp2(-np.asarray(elapsed) / half_life)
+@compiled
+def _ewma(
+    time: Ints,
+    basis: Floats,
+    stale: Flags,
+    interval: int,
+    settled: Ints,
+    rates: Floats,
+    gains: Floats,
+    start: Floats,
+    basis_surprise: float,
+) -> Floats:
+    states, paid = np.empty((4, len(time))), 0
+    slow_funding, fast_funding, slow_basis, fast_basis = start[0], start[1], start[2], start[3]
+    slow_gain, fast_gain = 1 - 0.5 ** (interval / _SLOW_BASIS), 1 - 0.5 ** (interval / _FAST_BASIS)
+    for row in range(len(time)):
+        while paid < len(settled) and settled[paid] <= time[row]:
+            slow_funding = _toward(slow_funding, rates[paid], gains[0, paid], _FUNDING_SURPRISE)
+            fast_funding = _toward(fast_funding, rates[paid], gains[1, paid], math.inf)
+            paid += 1
+        if not stale[row]:
+            slow_basis = _toward(slow_basis, basis[row], slow_gain, basis_surprise)
+            fast_basis = _toward(fast_basis, basis[row], fast_gain, basis_surprise)
+        states[0, row], states[1, row] = slow_funding, fast_funding
+        states[2, row], states[3, row] = slow_basis, fast_basis
+    return states
+
+
+@inlined
+def _toward(state: float, value: float, gain: float, surprise: float) -> float:
+    return state + gain * min(max(value - state, -surprise), surprise)
 
 
 def _deviation(values: Floats, weights: Floats) -> float:
     """The standard deviation about zero that the mean size implies, if the values are normal."""
-    size = np.average(np.abs(values), weights=weights[-len(values) :])
-    return math.sqrt(math.pi / 2) * float(size)
-
-
-@compiled
-def _filter(values: Floats, gains: Floats, state: float, surprise: float) -> Floats:
-    states = np.empty(len(values))
-    for row in range(len(values)):
-        state += gains[row] * min(max(values[row] - state, -surprise), surprise)
-        states[row] = state
-    return states
+    recent = weights[-len(values) :]
+    return math.sqrt(math.pi / 2) * float((np.abs(values) * recent).sum() / recent.sum())

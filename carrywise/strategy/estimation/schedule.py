@@ -15,6 +15,10 @@ Memo = dict[int, dict[Hashable, Any]]  # one market's fits, by refit date
 REFIT_EVERY = 30 * DAY
 FIT_WINDOW = YEAR
 
+# `recall` keeps results for so many bars in all, or else the fewest that one run needs at a time.
+_RECALLED_BARS, _FEWEST_RECALLED = 1_000_000, 4
+_NO_DATE = -(2**62)
+
 
 class ShortHistory(InputError):
     """Too little history to fit on. In a book, that market waits for a later refit."""
@@ -49,3 +53,20 @@ class Refit:
         if key not in self._memo:
             self._memo[key] = fit()
         return self._memo[key]
+
+
+def recall(memo: Memo, key: Hashable, bars: int, make: Callable[[], T]) -> T:
+    """Make once something that spans `bars` bars and that the runs of a sweep share.
+
+    Only the most recently used are kept, so memory does not grow with the sweep.
+    """
+    kept = memo.setdefault(_NO_DATE, {})
+    # Threads may race here. At worst they make the same thing twice.
+    found: T | None = kept.get(key)
+    if found is None:
+        found = make()
+    kept.pop(key, None)
+    kept[key] = found
+    for old in list(kept.copy())[: -max(_RECALLED_BARS // bars, _FEWEST_RECALLED)]:
+        kept.pop(old, None)
+    return found

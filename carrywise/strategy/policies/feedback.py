@@ -14,7 +14,8 @@ from carrywise.strategy.control.finite import solve_finite
 from carrywise.strategy.control.model import Model
 from carrywise.strategy.control.policy import NoSolution, Policy
 from carrywise.strategy.control.stationary import solve_stationary
-from carrywise.strategy.estimation.fit import FULL_CARRY, HALF_LIFE_DAYS, fit_at, mean_basis
+from carrywise.strategy.control.terms import FULL_CARRY, HALF_LIFE_DAYS
+from carrywise.strategy.estimation.fit import fit_at, mean_basis
 from carrywise.strategy.estimation.schedule import Refit
 from carrywise.strategy.policies.base import Band, Strategy
 from carrywise.strategy.policies.context import Context, staking_spread, thin_history
