@@ -112,7 +112,7 @@ class Book(Bars):
 
     def panel(self, name: str, fill: float = np.nan) -> Floats:
         """A field of `Market`, such as "basis", by row and market. `fill` stands outside spans."""
-        table = np.full((len(self), len(self.members)), fill)
+        table = np.full((len(self), len(self.members)), float(fill))
         for column, market in enumerate(self):
             if (values := getattr(market, name)) is not None:
                 table[self.rows_of(market), column] = values

@@ -112,6 +112,7 @@ def make_terms(account: Account, costs: Costs, dt: float) -> Terms:
         root_mu=math.sqrt(costs.mu),
         decay=math.exp(-costs.kappa * dt),
         funding_drag=costs.q * float(decayed(costs.kappa, dt)),
+        spot_share=costs.spot_mu / costs.mu if costs.mu else 0.0,
     )
 
 

@@ -66,8 +66,7 @@ def trade_plan(
     orders = make_orders(plan, market.dt, account.delay)
     opening = State(account.capital, position, position)
     recorded, _ = run(arrays, orders, schedule, opening, close=close)
-    costs = [context.costs(refit) for refit in context.refits]
-    spot_share = np.array([c.spot_mu / c.mu if c.mu else 0.0 for c in costs])[schedule.period]
+    spot_share = schedule.terms["spot_share"][schedule.period]
     recorded["impact_spot"] = (recorded["impact"] + recorded["fill_impact"]) * spot_share
     return as_ledger(market.time, market_columns(recorded, arrays, plan.low, plan.high, account))
 

@@ -82,6 +82,7 @@ class Terms(NamedTuple):
     root_mu: float
     decay: float  # exp(-κ dt)
     funding_drag: float  # q times the integral of the decay over a bar
+    spot_share: float = 0.0  # the spot leg's part of μ
 
 
 class Backing(NamedTuple):

@@ -42,7 +42,8 @@ def test_open_interest_is_taken_from_volume_and_that_is_said(synthetic):
     result = backtest(synthetic, "hold", Account(capital=1e8))
     ledger = result["hold"].ledger
     assumed = (ledger["short"] / ledger["open_interest_share"]).median()
-    assert assumed == approx(0.35 * 24 * synthetic.perp_volume.mean(), rel=0.3)
+    daily = synthetic.perp_volume[-8760:].reshape(-1, 24).sum(axis=1)
+    assert assumed == approx(0.35 * np.median(daily), rel=0.2)
     assert any("0.35 of a typical day" in line for line in result.assumptions)
     assert any("0.05 to 0.6" in line for line in result.assumptions)
 

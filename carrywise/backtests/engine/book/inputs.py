@@ -7,13 +7,12 @@ import numpy as np
 from carrywise.backtests.engine.book.state import (
     BAR,
     BOOK_BAR,
-    BOOK_TERMS,
     MARGIN_MODES,
     BookArrays,
     Records,
     Rules,
 )
-from carrywise.backtests.engine.inputs import MarketArrays, make_arrays, make_terms
+from carrywise.backtests.engine.inputs import MarketArrays, make_arrays, make_terms, pack_terms
 from carrywise.strategy.costs import Costs
 from carrywise.strategy.policies.book_context import BookContext
 from carrywise.units import Floats, Ints
@@ -120,7 +119,7 @@ def _schedule(context: BookContext, period: Ints) -> Records:
         for refit in own.refits:
             in_force[refit.rows.start + shift : refit.rows.stop + shift, market] = len(costs)
             costs.append(own.costs(refit))
-    rows = [(*make_terms(context.account, costs[0], dt), 0.0)]
+    rows = [make_terms(context.account, costs[0], dt)]
     leading: dict[str, Ints] = {}
     for market, member in enumerate(book.members):
         own_rows = in_force[:, market]
@@ -130,6 +129,5 @@ def _schedule(context: BookContext, period: Ints) -> Records:
         period[:, market] = len(rows) + index
         for perp, spot in (divmod(int(pair), len(costs)) for pair in pairs):
             both = costs[perp].with_spot_of(costs[spot]) if perp else costs[0]
-            terms = make_terms(context.accounts[market], both, dt)
-            rows.append((*terms, both.spot_mu / both.mu if both.mu else 0.0))
-    return np.array(rows, dtype=BOOK_TERMS)
+            rows.append(make_terms(context.accounts[market], both, dt))
+    return pack_terms(rows)

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from carrywise.backtests.engine.cash_flows import FLOWS
-from carrywise.backtests.engine.inputs import TERMS
 from carrywise.backtests.engine.step import Bar, State
 from carrywise.jit import inlined
 from carrywise.units import Floats, Ints
@@ -35,8 +34,6 @@ BAR = _record(
 )
 # The book in one bar. Below 1, `ceiling` is the share of the limit left while it winds down.
 BOOK_BAR = _record(["cash_rate", "flow", "ceiling"])
-# A market's terms at a refit, with the spot leg's part of μ.
-BOOK_TERMS = np.dtype([*((n, TERMS[n]) for n in TERMS.names or ()), ("spot_share", "f8")], True)
 # A band as decided at a close, in shares of `scale` times the limit.
 DECISION = _record(["low", "high", "share", "shift", "scale"])
 

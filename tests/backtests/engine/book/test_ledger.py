@@ -28,7 +28,7 @@ def flat(rows=5, **options):
 def test_a_hedge_moves_between_venues_for_two_perp_fees():
     book = small_book({"a-eth": flat(), "b-eth": flat(funding={3: 0.001})})
     run = run_of(book, weights([[0.4, 0], [0, 0.4]]), **FEES)
-    # Bar 1 buys 3,000 coins for 450 in fees. Bar 2 holds 0.3 of the 999,550 left on the other venue.
+    # Bar 1 buys 3,000 coins for 450 in fees. Bar 2 moves 0.3 of the 999,550 that is left.
     assert run.positions["a-eth"].tolist() == approx([0, 3000, 0, 0, 0])
     assert run.positions["b-eth"][2] == approx(2998.65)
     assert run.ledger["fee_spot"][1:3].tolist() == approx([-300, -0.135])

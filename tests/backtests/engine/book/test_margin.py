@@ -56,7 +56,7 @@ def test_a_venue_is_liquidated_on_its_own_balance_and_pools_its_markets():
 
 @pytest.mark.parametrize(("high", "liquidated"), [(230, False), (232, True)])
 def test_pooled_margin_in_a_book_is_all_its_cash(high, liquidated):
-    # Each short is 3,000 coins, and 400,000 is cash: 3,030 × 231.02 = 700,000 less the other's 3,000.
+    # Each short is 3,000 coins. 3,030 × 231.02 is 400,000 of cash and 300,000 of short.
     wick = small_market([100] * 5, high=[100, 100, high, 100, 100])
     book = small_book({"a-eth": wick, "b-sol": small_market([100] * 5)})
     assert bool(run_of(book, weights([[0.4, 0.4]])).liquidations) == liquidated
