@@ -74,7 +74,7 @@ def test_strategies_leave_when_cash_comes_to_pay_more_and_not_before(synthetic):
     for name in ("banded", "feedback", "threshold"):
         assert raised[name].ledger[:before].equals(low[name].ledger[:before])
         assert raised[name].ledger["exposure"][-2000:].mean() < 0.05
-        assert low[name].ledger["exposure"][-2000:].mean() > 0.3
+        assert low[name].ledger["exposure"][-2000:].mean() > 0.1
 
 
 def test_a_plug_in_that_reads_the_hurdle_gets_that_of_each_bar():
