@@ -9,11 +9,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from carrywise.data.market import Bars, Market
-from carrywise.data.series import Series
 from carrywise.errors import InputError, public
 from carrywise.strategy.account import Account
 from carrywise.strategy.costs import Costs
-from carrywise.strategy.estimation.crowding import open_interest_at, recorded_open_interest
+from carrywise.strategy.estimation.crowding import (
+    known_open_interest,
+    open_interest_at,
+    recorded_open_interest,
+)
 from carrywise.strategy.estimation.impact import with_impact
 from carrywise.strategy.estimation.schedule import FIT_WINDOW, REFIT_EVERY, Memo, Refit
 from carrywise.units import DAY, Floats, Ints, When, parse_time, show_duration, show_time
@@ -93,8 +96,9 @@ class Context:
     @cached_property
     def open_interest(self) -> Floats:
         """Coins, one side, as known at each bar of `market[first:]`. Infinite where unknown."""
-        record, time = recorded_open_interest(self.account, self.market), self.market.time
-        return np.concatenate([open_interest_at(record, r, time[r.rows]) for r in self.refits])
+        known = known_open_interest(self.account, self.market, self.market.time[self.first :])
+        parts = np.split(known, [refit.rows.start - self.first for refit in self.refits[1:]])
+        return np.concatenate(list(map(open_interest_at, parts, self.refits)))
 
     def costs(self, refit: Refit) -> Costs:
         """What the account charges while this refit is in force."""
@@ -103,16 +107,15 @@ class Context:
         if account.crowding_rate:
             record = recorded_open_interest(account, self.market)
             key = ("open interest", record)
-            money = refit.shared(key, lambda: _money_open(record, refit))
+            money = refit.shared(key, lambda: self._money_open(refit))
             costs = costs._replace(crowding=account.crowding_rate / money)
         return costs if account.impact == "none" else with_impact(costs, account, refit)
 
-
-def _money_open(record: Series | None, refit: Refit) -> float:
-    if not len(refit.history):
-        return math.inf
-    coins = open_interest_at(record, refit, np.array([refit.time]))[0]
-    return float(coins * refit.history.spot[-1])
+    def _money_open(self, refit: Refit) -> float:
+        if not len(refit.history):
+            return math.inf
+        known = known_open_interest(self.account, self.market, np.array([refit.time]))
+        return float(open_interest_at(known, refit)[0] * refit.history.spot[-1])
 
 
 def capital_at(account: Account, start: int, times: Ints) -> Floats:

@@ -10,7 +10,12 @@ import numpy as np
 from carrywise.data.book import by_market
 from carrywise.errors import InputError
 from carrywise.strategy.costs import CROWDING, Impact
-from carrywise.strategy.estimation.crowding import OF_DAILY_VOLUME, recorded_open_interest
+from carrywise.strategy.estimation.crowding import (
+    EXPIRES,
+    OF_DAILY_VOLUME,
+    known_open_interest,
+    recorded_open_interest,
+)
 from carrywise.strategy.estimation.impact import LAMBDA_WORDS, MU_WORDS, UNITS, coefficients
 from carrywise.strategy.estimation.liquidity import (
     BP,
@@ -107,8 +112,9 @@ def describe_crowding(context: Context) -> tuple[list[str], list[str]]:
             raise InputError(f"--crowding needs open interest. {lacking}. {remedy}")
         charged = any(coefficients(account, refit) for refit in context.refits)
         return [], [f"{lacking}, so no crowding is charged. {remedy}"] * charged
+    known = known_open_interest(account, context.market, time) > 0
     source = f"assumed to be {OF_DAILY_VOLUME:g} of a typical day's perp volume"
-    if record is not None and (known := record.at(time) > 0).any():
+    if record is not None and known.any():
         rest = f", and in the {percent(1 - known.mean(), 0)} of bars that it lacks is {source}"
         source = f"from {record.name}{'' if known.all() else rest}"
     lines = [
@@ -122,8 +128,8 @@ def describe_crowding(context: Context) -> tuple[list[str], list[str]]:
         f"interest. {remedy}"
     )
     doubts = [partly] * bool(unknown.any())
-    own = record is not None and account.open_interest is None
-    if record and own and (silence := record.longest_silence(time[0], time[-1])) > 7 * DAY:
+    own = account.open_interest is None and context.market.perp_volume is None
+    if record and own and (silence := record.longest_silence(time[0], time[-1])) > EXPIRES:
         doubts.append(
             f"The open interest goes {silence // DAY} days without a new value while trading, and "
             f"its last value is carried over. {remedy}"

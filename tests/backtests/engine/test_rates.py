@@ -1,5 +1,7 @@
 """Crowding, and a cash rate that changes."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -46,6 +48,16 @@ def test_open_interest_is_taken_from_volume_and_that_is_said(synthetic):
     assert assumed == approx(0.35 * np.median(daily), rel=0.2)
     assert any("0.35 of a typical day" in line for line in result.assumptions)
     assert any("0.05 to 0.6" in line for line in result.assumptions)
+
+
+def test_a_markets_own_open_interest_expires_and_a_given_one_does_not(synthetic):
+    record = Series("store", synthetic.time[[9000]], np.array([5e4]))
+    own = backtest(replace(synthetic, open_interest=record), "hold")
+    given = backtest(synthetic, "hold", Account(open_interest=record))
+    for result, used in ((own, 24 * 7 + 1), (given, len(synthetic) - 9001)):
+        ledger = result["hold"].ledger
+        assert np.isclose(ledger["short"] / ledger["open_interest_share"], 5e4).sum() == used
+    assert any("98% of bars that it lacks" in line for line in own.assumptions)
 
 
 def test_interest_is_paid_at_the_rate_known_at_the_bars_open():
