@@ -14,6 +14,8 @@ nav:
       - Fetch from a venue: venues.md
       - Use your own files: data.md
       - Backtest: backtesting.md
+      - Run a book: book.md
+      - Mints, redemptions and crowding: flows.md
       - Choose or write a strategy: strategies.md
       - Sweep a grid: sweeps.md
       - Stress a position: stress.md
@@ -26,6 +28,7 @@ nav:
       - Calibration: calibration.md
       - The no-trade band: banded.md
       - Impact and capacity: impact.md
+      - Margin and liquidation: margin.md
   - Reference:
       - Commands: commands.md
       - Python API: api.md
