@@ -15,6 +15,7 @@ from carrywise.strategy.policies.joint.forecast import (
     Signals,
     across_markets,
     forecast_funding,
+    passing_gain,
     signals,
 )
 from carrywise.strategy.policies.sizing import planned_lambda, redemption_buffers
@@ -35,8 +36,8 @@ def joint_allocation(
     arcs = rule.layout(coin, venue, coin_caps, caps, venue_caps)
 
     def decide(row: int, stop: int, holdings: Holdings) -> Band:
-        rows, dt = (row - first, stop - first), context.book.dt
-        return Band(*rule.bands(known, arcs, *rows, holdings.shares, full_carry, dt))
+        rows, dt = slice(row - first, stop - first), context.book.dt
+        return Band(*rule.bands(known, arcs, rows, holdings.shares, full_carry, dt))
 
     owns = zip(context.book.names, context.contexts, strict=True)
     return Allocation(
@@ -46,6 +47,7 @@ def joint_allocation(
             "carry": known.carry + known.passing_gain * YEAR / outlook,
             "lasting_carry": known.carry,
             "passing_gain": known.passing_gain,
+            "horizon_days": np.broadcast_to(known.horizon[:, None] * YEAR / DAY, known.carry.shape),
         },
         warnings=by_market([(market, thin_history(own, name)) for market, own in owns if own]),
     )
@@ -54,7 +56,7 @@ def joint_allocation(
 def _outlook(context: BookContext, buffer: float) -> rule.Outlook:
     book, shape = context.book, context.listed.shape
     time = book.time[context.first :]
-    found = Signals(*np.full((len(Signals._fields), *shape), np.nan))
+    panels = np.full((len(Signals._fields), *shape), np.nan)
     price, carry = np.full(shape, np.nan), np.full(shape, np.nan)
     fresh, in_force = np.zeros(shape, dtype=np.bool_), np.zeros(shape, dtype=np.int64)
     table = [(math.nan,) * 6]
@@ -72,11 +74,11 @@ def _outlook(context: BookContext, buffer: float) -> rule.Outlook:
         shift = span.start - own.first
         for refit in own.refits:
             rows = slice(refit.rows.start + shift, refit.rows.stop + shift)
-            for panel, values in zip(found, signals(market, refit, account.delay), strict=True):
-                panel[rows, index] = values
+            panels[:, rows, index] = signals(market, refit, account.delay)
             in_force[rows, index] = len(table)
             table.append(_planned(own.costs(refit), book.dt))
-    carry += forecast_funding(found)
+    found = Signals(*panels)
+    carry += forecast_funding(found, context.groups[2])
 
     costs, notional = np.array(table), context.capital_at(time) * context.account.limit
     fee, lambda_ = (
@@ -93,7 +95,7 @@ def _outlook(context: BookContext, buffer: float) -> rule.Outlook:
         price,
         tradable,
         carry,
-        found.passing_gain,
+        passing_gain(found),
         found.price_volatility,
         in_force,
         costs,

@@ -1,8 +1,11 @@
-"""A forecast of funding in several markets: a part common to all, and each market's spread.
+"""A forecast of funding and the basis in several markets: a part common to all, and each spread.
 
-Each market has a fast EWMA, a slow EWMA and the year's median. The forecast is a weighted sum of
-their means over the book, and of the market's own distance from those means. The common part
-follows recent funding, while a spread is trusted only as far as it has lasted.
+Each market's funding has three EWMAs and the year's median. The forecast is a weighted sum of
+their means over the book, of its coin's distance from those, and of its own from its coin's. The
+common part follows recent funding, while a venue's spread is trusted only as far as it has lasted.
+
+A rich basis pays as it falls back, and through funding while it lasts. How much of it is noise
+differs widely between markets, so that is fitted on each one's own year.
 """
 
 import math
@@ -16,109 +19,182 @@ from carrywise.strategy.estimation.fit import FEWEST
 from carrywise.strategy.estimation.schedule import FIT_WINDOW, Refit
 from carrywise.units import DAY, HOUR, YEAR, Flags, Floats, Ints
 
-# The weights of the fast EWMA, the slow EWMA and the median.
-_COMMON = np.array([0.55, 0.1, 0.35])
-_SPREAD = np.array([0.25, 0.35, 0.15])
+# The weights of the first five `Signals` in the common part, a coin's spread and a venue's.
+_COMMON = np.array([0.35, 0.3, 0.05, 0.3, 0.08])
+_COIN = np.array([0.2, 0.3, 0.15, 0.1, 0.06])
+_VENUE = np.array([0.12, 0.1, 0.35, 0.15, 0.0])
+# What a basis that lasts a day goes on to pay, as a multiple of itself.
+_COMMON_BASIS, _SPREAD_BASIS = 2.0, 1.2
 # Half-lives.
-_FAST_FUNDING, _SLOW_FUNDING, _SWING = 60 * HOUR, 30 * DAY, 90 * DAY
-_FAST_BASIS, _SLOW_BASIS, _BASIS_MOVE, _PRICE = 2 * HOUR, 14 * DAY, 30 * DAY, 15 * DAY
+_LATEST_FUNDING, _FAST_FUNDING = 12 * HOUR, 60 * HOUR
+_MIDDLE_FUNDING, _SLOW_FUNDING = 10 * DAY, 45 * DAY
+_FAST_BASIS, _SLOW_BASIS, _BASIS_MOVE = 2 * HOUR, 14 * DAY, 30 * DAY
+_PRICE, _MEMORY = 15 * DAY, 90 * DAY
 # The largest surprises that count in full: in funding a year, and in usual moves of the basis.
 _FUNDING_SURPRISE, _BASIS_SURPRISE, _LEAST_BASIS_MOVE = 0.5, 10.0, 0.5e-4
 # How far from the book's median a market counts in the common part, so that one crash does not.
-_OUTLIER = 0.2
-# What the fast basis and the last bar's noise pay, and the half-lives of that in the fill's delay.
-_BASIS_PAYS, _BASIS_FADES, _NOISE_PAYS, _NOISE_FADES = 1.0, DAY, 0.5, HOUR
+_FUNDING_OUTLIER, _BASIS_OUTLIER = 0.2, 0.001
+_PRIOR_WEIGHT = 2 * DAY  # of the belief that the basis foretells nothing
 
 
 class Signals(NamedTuple):
     """What a market's own past says at each bar. Funding is NaN until it has a little history."""
 
     fast_funding: Floats
+    middle_funding: Floats
     slow_funding: Floats
     median_funding: Floats
+    funding_surprise: Floats  # the latest funding over the fast EWMA, with no limit
     funding_swing: Floats  # the usual distance between the fast and the slow, a year
-    passing_gain: Floats  # what a rich basis will pay once, after the fill
+    maturity: Floats  # from 0 at its listing toward 1: the weight that the middle EWMA has gathered
+    basis_at_fill: Floats  # expected, over its slow EWMA
+    basis_next_day: Floats  # likewise, on average over the day after the fill
     price_volatility: Floats
 
 
-def signals(market: Market, refit: Refit, delay: int) -> Signals:
-    """The signals at each bar of a refit, for orders that fill `delay` bars later.
+def signals(market: Market, refit: Refit, delay: int) -> Floats:
+    """The `Signals` at each bar of a refit, for orders that fill `delay` bars later.
 
     The filters start a year before the refit, so older data and the rows asked for change nothing.
     """
     window = market[market.row(refit.time - FIT_WINDOW + 1) : refit.rows.stop]
-    rates, bars = yearly_funding(window), np.searchsorted(window.time, window.settlement_time)
-    rows = refit.rows.stop - refit.rows.start
+    rates, rows = yearly_funding(window), refit.rows.stop - refit.rows.start
+    settled = np.searchsorted(window.settlement_time, window.time[-rows:], side="right")
     funding = _track_funding(rates, window.settlement_interval)
-    settled = np.searchsorted(bars, np.arange(len(window) - rows, len(window)), side="right")
-    fast, slow, swing = np.where(settled >= FEWEST, funding[:, settled], np.nan)
+    fast, middle, slow, *others = np.where(settled >= FEWEST, funding[:, settled], np.nan)
     known = rates[window.settlement_time <= refit.time]
     median = np.full(rows, np.median(known)) if len(known) >= FEWEST else slow
 
-    rich, noise, variance = _track_prices(window.basis, window.spot, window.stale, window.interval)
-    wait = delay * market.interval
-    passing = _BASIS_PAYS * 2 ** (-wait / _BASIS_FADES) * rich[-rows:]
-    passing += _NOISE_PAYS * 2 ** (-wait / _NOISE_FADES) * noise[-rows:]
-    return Signals(fast, slow, median, swing, passing, np.sqrt(variance[-rows:]))
+    states = _track_prices(window.basis, window.spot, window.stale, window.interval)
+    history = window.row(refit.time + 1)
+    pays = _regress(states, window.basis, window.stale, history, delay, window.interval)
+    basis = pays[:, :1] * states[_RICH, -rows:] + pays[:, 1:] * states[_NOISE, -rows:]
+    volatility = np.sqrt(states[_VARIANCE, -rows:])
+    return np.array([fast, middle, slow, median, *others, *basis, volatility])
 
 
-def forecast_funding(found: Signals) -> Floats:
-    """Funding a year over the coming weeks, from signals by bar and market."""
-    forecast = np.zeros(found.fast_funding.shape)
-    for own, of_common, of_spread in zip(found[:3], _COMMON, _SPREAD, strict=True):
-        common = across_markets(own, _OUTLIER)[:, None]
-        forecast += of_common * common + of_spread * (own - common)
-    return forecast
+def forecast_funding(found: Signals, coins: Ints) -> Floats:
+    """Funding a year over the coming weeks, from signals by bar and market, and each one's coin."""
+    common, coin, venue = (
+        sum(weight * own for weight, own in zip(weights, found, strict=False))
+        for weights in (_COMMON, _COIN, _VENUE)
+    )
+    forecast = venue + across_markets(common - coin, _FUNDING_OUTLIER)[:, None]
+    for each in np.unique(coins):
+        own = coins == each
+        forecast[:, own] += across_markets(coin[:, own] - venue[:, own], _FUNDING_OUTLIER)[:, None]
+    # A new listing's first days are wild, so it has to earn any credit for beating the rest.
+    lead = np.maximum(forecast - across_markets(forecast, 0.0)[:, None], 0.0)
+    return forecast - (1 - found.maturity) * lead
 
 
-@compiled
+def passing_gain(found: Signals) -> Floats:
+    """What the basis will pay once, after the fill, from signals by bar and market."""
+    lasting = found.basis_next_day
+    common = across_markets(lasting, _BASIS_OUTLIER)[:, None]
+    return (
+        found.basis_at_fill - lasting + _COMMON_BASIS * common + _SPREAD_BASIS * (lasting - common)
+    )
+
+
 def across_markets(values: Floats, reach: float) -> Floats:
     """Each row's mean, winsorised at `reach` from its median. NaN is left out."""
-    means = np.full(len(values), np.nan)
-    for row in range(len(values)):
-        known = values[row][~np.isnan(values[row])]
-        if len(known):
-            middle = np.median(known)
-            means[row] = np.minimum(np.maximum(known, middle - reach), middle + reach).mean()
-    return means
+    ordered = np.sort(np.ascontiguousarray(values), axis=1)  # NaN goes last
+    rows, count = np.arange(len(values)), np.count_nonzero(~np.isnan(ordered), axis=1)
+    median = (ordered[rows, (count - 1) // 2] + ordered[rows, count // 2]) / 2
+    if not reach:
+        return median
+    apart = np.clip(ordered - median[:, None], -reach, reach)
+    return median + np.nansum(apart, axis=1) / np.maximum(count, 1)
 
 
 @compiled
 def _track_funding(rates: Floats, intervals: Ints) -> Floats:
-    """The fast EWMA, the slow one and their usual distance, after 0, 1, 2... settlements."""
-    states = np.zeros((3, len(rates) + 1))
-    fast = slow = swing = (0.0, 0.0)
+    """Three EWMAs, the latest surprise, the swing and maturity, after 0, 1, 2... settlements."""
+    states = np.zeros((6, len(rates) + 1))
+    latest = fast = middle = slow = swing = (0.0, 0.0)
     for index in range(len(rates)):
         rate, elapsed = rates[index], intervals[index]
+        latest = _update(latest, rate, _gain(elapsed, _LATEST_FUNDING), math.inf)
         fast = _update(fast, rate, _gain(elapsed, _FAST_FUNDING), _FUNDING_SURPRISE)
+        middle = _update(middle, rate, _gain(elapsed, _MIDDLE_FUNDING), _FUNDING_SURPRISE)
         slow = _update(slow, rate, _gain(elapsed, _SLOW_FUNDING), _FUNDING_SURPRISE)
-        swing = _update(swing, abs(fast[0] - slow[0]), _gain(elapsed, _SWING), math.inf)
-        states[0, index + 1], states[1, index + 1] = fast[0], slow[0]
-        states[2, index + 1] = swing[0]
+        swing = _update(swing, abs(fast[0] - slow[0]), _gain(elapsed, _MEMORY), math.inf)
+        found = (fast[0], middle[0], slow[0], latest[0] - fast[0], swing[0], middle[1])
+        for state, value in enumerate(found):
+            states[state, index + 1] = value
     return states
+
+
+_RICH, _NOISE, _SLOW, _LARGEST, _VARIANCE = range(5)
 
 
 @compiled
 def _track_prices(basis: Floats, spot: Floats, stale: Flags, interval: int) -> Floats:
-    """The fast basis over the slow, the noise on top, and the price's variance a year.
+    """By bar: the fast basis over the slow, the noise on top, the slow basis, the largest
+    surprise that counts, and the price's variance a year.
 
     A stale bar teaches nothing. Returns span an hour or more, as ticks distort shorter ones.
     """
-    states, lag = np.zeros((3, len(basis))), max(HOUR // interval, 1)
+    states, lag = np.zeros((5, len(basis))), max(HOUR // interval, 1)
     fast = slow = move = variance = (0.0, 0.0)
     of_fast, of_slow = _gain(interval, _FAST_BASIS), _gain(interval, _SLOW_BASIS)
     of_move, of_price = _gain(interval, _BASIS_MOVE), _gain(interval, _PRICE)
     for row in range(lag, len(basis)):
+        largest = _BASIS_SURPRISE * max(move[0], _LEAST_BASIS_MOVE)
         if not stale[row]:
-            largest = _BASIS_SURPRISE * max(move[0], _LEAST_BASIS_MOVE)
             move = _update(move, abs(basis[row] - basis[row - 1]), of_move, largest)
             fast = _update(fast, basis[row], of_fast, largest)
             slow = _update(slow, basis[row], of_slow, largest)
             change = spot[row] / spot[row - lag] - 1
             variance = _update(variance, change**2 * YEAR / (lag * interval), of_price, math.inf)
-            states[1, row] = min(max(basis[row] - fast[0], -largest), largest)
-        states[0, row], states[2, row] = fast[0] - slow[0], variance[0]
+            states[_NOISE, row] = _clip(basis[row] - fast[0], largest)
+        states[_RICH, row], states[_SLOW, row] = fast[0] - slow[0], slow[0]
+        states[_LARGEST, row], states[_VARIANCE, row] = largest, variance[0]
     return states
+
+
+@compiled
+def _regress(
+    states: Floats, basis: Floats, stale: Flags, history: int, delay: int, interval: int
+) -> Floats:
+    """The basis at the fill, and over the next day, on its rich part and its noise.
+
+    Weighted least squares on the first `history` bars, each slope kept from 0 to 1. Bars on which
+    the basis is extreme count for less, so that one crash does not set the answer.
+    """
+    ahead, fading = max(DAY // interval, 1), 1 - _gain(interval, _MEMORY)
+    totals = np.zeros((2, history + 1))  # of the good bars' excess over the slow basis, and count
+    for row in range(history):
+        good = not stale[row] and states[_LARGEST, row] > 0
+        excess = _clip(basis[row] - states[_SLOW, row], 2 * states[_LARGEST, row])
+        totals[0, row + 1], totals[1, row + 1] = (
+            totals[0, row] + good * excess,
+            totals[1, row] + good,
+        )
+    moments, weight, weights = np.zeros((4, 2)), 1.0, 1e-9
+    for row in range(history - delay - ahead - 1, -1, -1):
+        fill, weight = row + delay + 1, weight * fading
+        later = totals[1, fill + ahead] - totals[1, fill]
+        if stale[row] or stale[fill - 1] or not later or not states[_LARGEST, row]:
+            continue
+        rich, noise = states[_RICH, row], states[_NOISE, row]
+        own = weight / max(2 * max(abs(rich), abs(noise)) / states[_LARGEST, row], 1.0) ** 2
+        at_fill = totals[0, fill] - totals[0, fill - 1]
+        next_day = (totals[0, fill + ahead] - totals[0, fill]) / later
+        weights += own
+        for index, value in enumerate((rich, noise, at_fill, next_day)):
+            moments[index, 0] += own * value * rich
+            moments[index, 1] += own * value * noise
+    ridge = 1 + _PRIOR_WEIGHT / interval / weights
+    of_rich, of_noise, cross = moments[0, 0] * ridge, moments[1, 1] * ridge, moments[0, 1]
+    slopes, determinant = np.zeros((2, 2)), of_rich * of_noise - cross**2
+    for outcome in range(2 if determinant > 0 else 0):
+        on_rich, on_noise = moments[2 + outcome, 0], moments[2 + outcome, 1]
+        both = (of_noise * on_rich - cross * on_noise, of_rich * on_noise - cross * on_rich)
+        for index, slope in enumerate(both):
+            slopes[outcome, index] = min(max(slope / determinant, 0.0), 1.0)
+    return slopes
 
 
 @inlined
@@ -132,6 +208,11 @@ def _update(
 ) -> tuple[float, float]:
     """An EWMA and its total weight, after one more value. A young one is a plain mean."""
     mean, weight = state
-    surprise = min(max(value - mean, -largest), largest) if weight else value
+    surprise = _clip(value - mean, largest) if weight else value
     weight += gain * (1 - weight)
     return mean + gain / weight * surprise, weight
+
+
+@inlined
+def _clip(value: float, largest: float) -> float:
+    return min(max(value, -largest), largest)

@@ -8,7 +8,7 @@ over low ≤ x ≤ high, keeping the balance of every node. Each term belongs to
 concave, so a flow is optimal exactly when no cycle gains at the margin. The method cancels such
 cycles, found by Bellman-Ford, with an exact line search along each.
 
-It starts from h, which is usually optimal already. That takes about a microsecond to confirm,
+It starts from h, which is usually optimal already. That takes microseconds to confirm,
 where a general solver takes milliseconds, and the arcs that do not trade stay exactly at h.
 """
 
@@ -44,20 +44,24 @@ class Network(NamedTuple):
 @compiled
 def best_flow(network: Network, tolerance: float) -> Floats:
     """A flow in which no cycle gains more than `tolerance` a unit for each of its arcs."""
-    arcs, nodes = len(network.held), max(network.tail.max(), network.head.max()) + 1
-    flow = network.held.copy()
+    arcs, nodes = len(network.held), 0
+    flow = np.empty(arcs)
     # Step 2a raises the flow on arc a, and step 2a + 1 lowers it.
     cost, room = np.empty(2 * arcs), np.empty(2 * arcs)
     origin = np.empty(2 * arcs, np.int64)
-    origin[::2], origin[1::2] = network.tail, network.head
-    for arc in range(arcs):
+    for arc in range(arcs):  # numba is slow to compile assignments to slices
+        tail, head = network.tail[arc], network.head[arc]
+        origin[2 * arc], origin[2 * arc + 1], flow[arc] = tail, head, network.held[arc]
+        nodes = max(nodes, tail + 1, head + 1)
         _price(network, flow, arc, cost, room)
     distance, via, seen = np.empty(nodes), np.empty(nodes, np.int64), np.empty(nodes, np.int64)
     if _find_cycle(origin, cost, tolerance, distance, via, seen) < 0:
         return flow
 
     # Cost scaling: the cycles that gain most go first, or small ones would take every turn.
-    least = max(-cost.min() / _SCALING, tolerance)
+    least = tolerance
+    for each in cost:
+        least = max(least, -each / _SCALING)
     for _ in range(_CYCLES_AN_ARC * arcs):
         start = _find_cycle(origin, cost, least, distance, via, seen)
         while start < 0 and least > tolerance:
@@ -104,12 +108,13 @@ def _price(network: Network, flow: Floats, arc: int, cost: Floats, room: Floats)
             cost[step] = math.inf
 
 
-@inlined
+@compiled
 def _find_cycle(
     origin: Ints, cost: Floats, least: float, distance: Floats, via: Ints, seen: Ints
 ) -> int:
     """A node on a cycle that gains over `least` a step, or -1. `via` leads back along it."""
-    distance[:], via[:] = 0.0, -1
+    for node in range(len(distance)):
+        distance[node], via[node] = 0.0, -1
     steps = len(cost)
     for _ in range(len(distance) + 1):
         improved = False
@@ -121,7 +126,8 @@ def _find_cycle(
                 distance[node], via[node], improved = reached, step, True
         if not improved:
             break
-        seen[:] = -1
+        for node in range(len(distance)):
+            seen[node] = -1
         for first in range(len(distance)):
             node = first
             while seen[node] < 0 and via[node] >= 0:

@@ -25,9 +25,10 @@ _UNWANTED = 1.0  # a cost that no carry outweighs
 _SMALLEST_TRADE = 0.02  # of the limit: the price moves a smaller one away before it fills
 # Of the room that theory leaves below the limit for a price that never trends.
 _ROOM, _MOST_ROOM, _LEAST_CARRY = 0.7, 0.4, 0.005
-_SPREAD_OVER = 0.25  # the part of the horizon over which a trade's impact is reckoned
-_PACE = 1.0
-_PHIM = 1.0
+_IMPACT_SPAN = 0.5  # the part of the horizon over which a trade's impact is reckoned
+# The gap to a band's edge understates the way to go, as the edge moves on with the forecast.
+_HASTE = 2.0
+_PASSING_KAPPA = 50.0  # a year: how fast the chance of a passing gain goes
 
 
 class Outlook(NamedTuple):
@@ -49,6 +50,7 @@ class Outlook(NamedTuple):
 class Layout(NamedTuple):
     """The network's arcs: coins, markets, venues, then the budget. Caps are shares of the limit."""
 
+    coins: int  # how many there are, and so the first market's arc
     coin: Ints  # the arc of each market's coin
     venue: Ints  # and of its venue
     tail: Ints
@@ -63,61 +65,64 @@ def layout(coin: Ints, venue: Ints, coin_caps: Floats, caps: Floats, venue_caps:
     tail = np.concatenate([np.full(len(coins), _CASH), coins[coin], venues, _BUDGET * budget])
     head = np.concatenate([coins, venues[venue], np.full(len(venues), _BUDGET), _CASH * budget])
     cap = np.concatenate([coin_caps[: len(coins)], caps, venue_caps[: len(venues)], budget])
-    return Layout(coin, len(coins) + len(coin) + venue, tail, head, cap)
+    return Layout(len(coins), coin, len(coins) + len(coin) + venue, tail, head, cap)
 
 
-@compiled
 def bands(
-    outlook: Outlook,
-    arcs: Layout,
-    first: int,
-    stop: int,
-    shares: Floats,
-    aversion: float,
-    dt: float,
+    outlook: Outlook, arcs: Layout, rows: slice, shares: Floats, aversion: float, dt: float
 ) -> Floats:
-    """The low edge, the high edge and the pace, by row and market, from `shares` held at `first`.
+    """The low edge, the high edge and the pace, by row and market, from `shares` held at the first.
 
     Later rows start from what the earlier ones' orders and prices will have made of them.
     """
-    markets, count = len(shares), len(arcs.cap)
-    out, held, start = np.zeros((3, stop - first, markets)), shares.copy(), arcs.coin.max() + 1
+    out = np.zeros((3, rows.stop - rows.start, len(shares)))
     out[1] = 1.0
-    work = np.zeros((7, count))
-    network = Network(arcs.tail, arcs.head, work[0], work[1], work[2], work[3], work[4], work[5])
-    lambdas = work[6]
-    for row in range(first, stop):
-        if row > first:
+    network = Network(arcs.tail, arcs.head, *np.zeros((6, len(arcs.cap))))
+    _decide(outlook, arcs, rows.start, np.array(shares, dtype=float), aversion, dt, network, out)
+    return out
+
+
+@compiled
+def _decide(
+    outlook: Outlook,
+    arcs: Layout,
+    first: int,
+    held: Floats,
+    aversion: float,
+    dt: float,
+    network: Network,
+    out: Floats,
+) -> None:
+    lambdas = np.empty(len(arcs.cap))
+    for step in range(out.shape[1]):
+        row = first + step
+        if step:
             _drift(outlook, row, held)
-        work[:] = 0.0
         _set_markets(outlook, arcs, row, held, aversion, network, lambdas)
         earning = _set_budget(outlook, row, held, aversion, network)
-        horizon = outlook.horizon[row]
-        for arc in range(count):
-            network.curvature[arc] += 2 * lambdas[arc] / (_SPREAD_OVER * horizon)
         flow = best_flow(network, _TOLERANCE)
-        target = flow[start : start + markets]
+        target = flow[arcs.coins :]
         if not _worth_an_order(held, target):
             continue
-        pace = _pace(network, flow, lambdas, horizon, earning)
+        pace = _pace(outlook, row, arcs, network, flow, lambdas, earning)
         share = -math.expm1(-pace * dt)
-        for market in range(markets):
-            out[2, row - first, market] = pace
+        for market in range(len(held)):
+            out[2, step, market] = pace
             if target[market] != held[market]:
-                edge = 0 if target[market] > held[market] else 1
-                out[edge, row - first, market] = min(target[market], 1.0)
+                out[0 if target[market] > held[market] else 1, step, market] = target[market]
                 held[market] += share * (target[market] - held[market])
-    return out
 
 
 @inlined
 def _drift(outlook: Outlook, row: int, held: Floats) -> None:
     """Prices and flows move the shares, and the account sells what passes the limit."""
-    shrunk = outlook.notional[row - 1] / outlook.notional[row]
+    shrunk, total = outlook.notional[row - 1] / outlook.notional[row], 0.0
     for market in range(len(held)):
         moved = outlook.price[row, market] / outlook.price[row - 1, market]
         held[market] *= shrunk * (moved if moved > 0 else 1.0)
-    held /= max(held.sum(), 1.0)
+        total += held[market]
+    for market in range(len(held)):
+        held[market] /= max(total, 1.0)
 
 
 @compiled
@@ -131,8 +136,11 @@ def _set_markets(
     lambdas: Floats,
 ) -> None:
     """Fill in the arcs of the coins, the markets and the venues, and each one's λ."""
-    horizon, notional, coins = outlook.horizon[row], outlook.notional[row], arcs.coin.max() + 1
+    horizon, notional, coins = outlook.horizon[row], outlook.notional[row], arcs.coins
     depth = np.zeros(coins)  # each coin's open interest, over the crowding charged
+    for arc in range(len(lambdas)):
+        network.held[arc] = network.low[arc] = network.curvature[arc] = 0.0
+        network.fee[arc] = lambdas[arc] = 0.0
     # Backwards, so that a coin's spot leg is left with the costs of its first listed market.
     for market in range(len(held) - 1, -1, -1):
         arc, coin = coins + market, arcs.coin[market]
@@ -142,13 +150,14 @@ def _set_markets(
             costs = outlook.costs[outlook.in_force[row, market]]
             network.fee[coin], lambdas[coin] = costs[SPOT_FEE], costs[SPOT_LAMBDA] * notional
             network.fee[arc], lambdas[arc] = costs[PERP_FEE], costs[PERP_LAMBDA] * notional
-            network.curvature[arc] = horizon * (_PHIM * aversion + costs[CROWDING] * notional)
+            network.curvature[arc] = horizon * (aversion + costs[CROWDING] * notional)
             depth[coin] += 1 / costs[CROWDING] if costs[CROWDING] else 0.0
     for coin in range(coins):
         network.curvature[coin] = horizon * notional / depth[coin] if depth[coin] else 0.0
     for arc in range(len(arcs.cap)):
         network.high[arc] = max(arcs.cap[arc], network.held[arc])
         network.gain[arc] = -network.curvature[arc] * network.held[arc]
+        network.curvature[arc] += 2 * lambdas[arc] / (_IMPACT_SPAN * horizon)
 
     for market in range(len(held)):
         arc, carry = coins + market, outlook.carry[row, market]
@@ -172,8 +181,9 @@ def _set_budget(
     c, the room that loses least is σ √(c / carry). The part of it that is owed to the impact of a
     forced sale is kept free by selling ahead.
     """
-    weights = carry = volatility = fee = forced = 0.0
+    total = weights = carry = volatility = fee = forced = 0.0
     for market in range(len(held)):
+        total += held[market]
         if outlook.tradable[row, market]:
             weight, costs = held[market] + 1e-6, outlook.costs[outlook.in_force[row, market]]
             own = outlook.price_volatility[row, market]
@@ -190,11 +200,12 @@ def _set_budget(
     bought = (1 - for_fees - for_impact) * (1 - outlook.unbought[row])
     most = (1 - for_impact) * (1 - outlook.kept[row])
 
-    total, risk = held.sum(), outlook.horizon[row] * aversion
+    risk = outlook.horizon[row] * aversion
     network.held[-3] = min(total, bought)
     network.held[-2] = min(total, most) - network.held[-3]
     network.held[-1] = max(total - most, 0.0)
-    network.high[-3], network.high[-2:] = bought, network.held[-2:]
+    network.high[-3] = bought
+    network.high[-2], network.high[-1] = network.held[-2], network.held[-1]
     network.gain[-3], network.curvature[-3] = -risk * network.held[-3], risk
     network.gain[-2], network.gain[-1] = -risk * total, -_UNWANTED
     return carry
@@ -212,19 +223,30 @@ def _worth_an_order(held: Floats, target: Floats) -> bool:
     return max(bought, sold) >= _SMALLEST_TRADE
 
 
-@inlined
-def _pace(network: Network, flow: Floats, lambdas: Floats, horizon: float, carry: float) -> float:
+@compiled
+def _pace(
+    outlook: Outlook,
+    row: int,
+    arcs: Layout,
+    network: Network,
+    flow: Floats,
+    lambdas: Floats,
+    carry: float,
+) -> float:
     """The rate a year at which waiting costs as much as impact does: √(loss a year / Σ λ x²).
 
     All legs share it, so that a move between venues stays hedged and within the budget.
     """
-    gain = impact = 0.0
+    horizon, gain, passing, impact = outlook.horizon[row], 0.0, 0.0, 0.0
     for arc in range(len(flow) - 1):
         moved = flow[arc] - network.held[arc]
         own = lambdas[arc] * moved * moved
         impact += own
         gain += moved * (network.gain[arc] - network.curvature[arc] * moved / 2)
-        gain += own / (_SPREAD_OVER * horizon) - network.fee[arc] * abs(moved)
+        gain += own / (_IMPACT_SPAN * horizon) - network.fee[arc] * abs(moved)
+        if moved and 0 <= arc - arcs.coins < len(arcs.coin):
+            passing += moved * outlook.passing_gain[row, arc - arcs.coins]
+    loss = gain / horizon + _PASSING_KAPPA * max(min(passing, gain), 0.0)
     # The room for forced sales was sized so that being inside it costs about the carry.
-    loss = max(gain / horizon, carry * (network.held[-1] - flow[-1]), 0.0)
-    return _PACE * math.sqrt(loss / impact) if impact > 0 else math.inf
+    loss = max(loss, carry * (network.held[-1] - flow[-1]), 0.0)
+    return _HASTE * math.sqrt(loss / impact) if impact > 0 else math.inf
