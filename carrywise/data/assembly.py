@@ -36,7 +36,9 @@ def assemble(
     notes, doubts = _check_quotes(members), []
     _check_grid(members)
     members = _group(members, notes)
-    for kind, groups in (("venue", venues or {}), ("coin", coins or {})):
+    members, venues = _one_spelling(members, "venue", venues or {})
+    members, coins = _one_spelling(members, "coin", coins or {})
+    for kind, groups in (("venue", venues), ("coin", coins)):
         known = {getattr(member, kind) for member in members}
         for group in groups.keys() - known:
             raise InputError(
@@ -47,9 +49,7 @@ def assemble(
     last = max(int(member.market.time[-1]) for member in members)
     interval = members[0].market.interval
     time = read_only(np.arange(first, last + 1, interval, dtype=np.int64))
-    return Book(
-        name, interval, time, tuple(members), venues or {}, coins or {}, (*notes,), (*doubts,)
-    )
+    return Book(name, interval, time, tuple(members), venues, coins, (*notes,), (*doubts,))
 
 
 def _check_quotes(members: Sequence[Member]) -> list[str]:
@@ -109,6 +109,18 @@ def _group(members: Sequence[Member], notes: list[str]) -> list[Member]:
         replace(member, coin=coin, venue=member.venue or member.market.venue or member.name)
         for member, coin in zip(members, coins, strict=True)
     ]
+
+
+def _one_spelling(
+    members: Sequence[Member], kind: str, groups: Mapping[str, Group]
+) -> tuple[list[Member], dict[str, Group]]:
+    """eth and ETH are one coin, and Bybit and bybit one venue. The first spelling is kept."""
+    first = {getattr(each, kind).casefold(): getattr(each, kind) for each in reversed(members)}
+    spelt = {first.get(name.casefold(), name): group for name, group in groups.items()}
+    if len(spelt) < len(groups):
+        raise InputError(f"Two [{kind}.NAME] tables differ only in letter case. Keep one.")
+    named = [replace(each, **{kind: first[getattr(each, kind).casefold()]}) for each in members]
+    return named, spelt
 
 
 def _common(one: Market, other: Market) -> tuple[slice, slice]:

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from carrywise.errors import InputError
-from carrywise.settings import read_text
 
 Tiers = tuple[tuple[float, float], ...]  # the notional at which each begins, and its rate
 
@@ -18,14 +17,9 @@ def read_tiers(value: Any) -> Tiers:
     if isinstance(value, Path) or (
         isinstance(value, str) and not re.match(r"[\d\s.e+_]+[:=]", value)
     ):
-        lines = [line.replace('"', "").strip() for line in read_text(value).splitlines()]
-        rows = [line for line in lines if line[:1].isdigit()]  # less any title and header
-        value = [
-            [cell.replace(",", ".") for cell in row.split(";")]
-            if ";" in row
-            else re.split(r"\s*,\s*|\s+(?!%)", row)
-            for row in rows
-        ] or [value]
+        from carrywise.data.readers.side.tiers import read_tier_table
+
+        value = read_tier_table(value)
     elif isinstance(value, str):
         value = [re.split("[:=]", item) for item in value.split(",")]
     elif isinstance(value, dict):

@@ -9,6 +9,7 @@ import pytest
 from pytest import approx
 
 from carrywise import Account, backtest, load_book, load_market
+from carrywise.data.book import Group
 from carrywise.errors import InputError
 from tests.books import small_book
 from tests.markets import small_market
@@ -120,6 +121,13 @@ def test_dollars_are_taken_at_par_and_other_currencies_are_refused():
     assert book("USDC").notes == ("Prices in USDT and USDC are taken at par with each other.",)
     with pytest.raises(InputError, match="b-eth in EUR"):
         book("EUR")
+
+
+def test_a_coin_or_a_venue_is_the_same_in_any_letter_case():
+    markets = dict.fromkeys(["a-eth", "b-ETH"], small_market([1] * 3))
+    book = small_book(markets, {"B": Group(0.1)})
+    assert [member.coin for member in book.members] == ["eth", "eth"]
+    assert book.venues == {"b": Group(0.1)}
 
 
 def test_a_coin_has_the_spot_price_of_its_first_market():

@@ -103,7 +103,7 @@ def test_a_tier_applies_to_the_part_of_the_notional_within_it(high, liquidated):
     [
         "notional,margin\n65e6,0.05\n150000000,10%\n",
         "\ufeffTiers for ETH\r\n\r\nnotional;margin\r\n65000000;0,05\r\n150000000;0,1\r\n",
-        "65000000\t5 %\n150000000\t10 %",
+        "tier\tmaxNotional\tminNotional\tmaintenanceMarginRate\n1\t9\t65e6\t5%\n2\t9\t150e6\t10%",
     ],
 )
 def test_tiers_are_read_from_a_file(tmp_path, text):
