@@ -21,7 +21,8 @@ def stress(
         typer.Option(
             metavar="KEY=VALUE",
             help="A shock's size, such as gap=0.6. The keys are depeg, gap, funding, funding_days, "
-            "basis, basis_days, crash, slide, forfeit and outage_days.",
+            "basis, basis_days, crash, slide, forfeit, outage_days, redemptions, redemption_days, "
+            "discount and queue_days.",
         ),
     ] = None,
     at: Annotated[
@@ -31,10 +32,11 @@ def stress(
         ),
     ] = None,
 ) -> None:
-    """Show the loss, any liquidation and the time to recover from six shocks.
+    """Show the loss, any liquidation and the time to recover from each shock.
 
     They are a lost peg, a price gap, months of negative funding, a basis blowout,
-    auto-deleveraging and a venue failure. Without --strategy, banded runs. --out writes stress.csv.
+    auto-deleveraging, a venue failure and a run on the fund. Without --strategy, banded runs.
+    --out writes stress.csv.
     """
     from carrywise.backtests.risk.stress import stress
     from carrywise.settings import parse_pairs

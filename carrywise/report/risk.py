@@ -65,7 +65,7 @@ def capacity_charts(result: Capacity) -> Iterator[Chart]:
 
 
 def stress_charts(result: Stress) -> Iterator[Chart]:
-    """For each scenario, equity beside the run without the shock."""
+    """For each scenario, the net asset value beside that of the run without the shock."""
     tests = dict([item for item in result.tests.items() if item[1].outcomes][:MOST_DETAILED])
     colour = colours(result.tests)
     caption = (
@@ -74,22 +74,27 @@ def stress_charts(result: Stress) -> Iterator[Chart]:
     )
     if len({test.time for test in tests.values()}) > 1:
         caption += " Each strategy is shocked on its own date, so they meet different markets."
-    outcomes = next(iter(tests.values())).outcomes if tests else {}
-    for key, first in outcomes.items():
+    for index, key in enumerate(next(iter(tests.values())).listed if tests else ()):
+        outcomes = {name: test[key] for name, test in tests.items() if not test[key].skipped}
         paths, held = [], []
-        for name, test in tests.items():
-            path = test[key].path
-            days = (ledger_times(path) - (test.time or 0)) / DAY
-            eve = path["equity"].iloc[max(int(np.searchsorted(days, 0)) - 1, 0)]
-            calm = line(days, path["unshocked"] / eve - 1, name, colour[name], dash="dot", width=1)
-            paths += [line(days, path["equity"] / eve - 1, name, colour[name])]
+        for name, outcome in outcomes.items():
+            path = outcome.path
+            days = (ledger_times(path) - outcome.time) / DAY
+            eve = path["nav"].iloc[max(int(np.searchsorted(days, 0)) - 1, 0)]
+            calm = line(
+                days, path["unshocked_nav"] / eve - 1, name, colour[name], dash="dot", width=1
+            )
+            paths += [line(days, path["nav"] / eve - 1, name, colour[name])]
             paths += [unlisted(calm) | {"hoverinfo": "skip"}]
             held.append(line(days, path["exposure"], name, colour[name], width=1))
-        yield chart(
-            key,
-            first.title,
-            caption if key == next(iter(outcomes)) else "",
-            Panel("Change in equity", paths, "+~%"),
-            Panel("Position", held, ".0%", 0.5, {"rangemode": "tozero"}),
-            x=titled("Days from the shock"),
-        )
+        if outcomes:
+            scenario, several, _ = key.partition(":")
+            yield chart(
+                f"{scenario}-{index}" if several else key,  # a venue's name may be any text
+                outcome.title,
+                caption,
+                Panel("Change in net asset value", paths, "+~%"),
+                Panel("Position", held, ".0%", 0.5, {"rangemode": "tozero"}),
+                x=titled("Days from the shock"),
+            )
+            caption = ""

@@ -1,115 +1,24 @@
-"""The shocks of a stress test. Each changes one run's market from one bar on.
-
-A shock that leaves the spot leg unhedged replaces the market's own moves until that leg is sold
-with a stated fall, so that luck cannot pay for it.
-"""
+"""The scenarios of a stress test: each one's story, and how it is run."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-from pydantic import Field
 
-from carrywise.backtests.engine.inputs import make_arrays
-from carrywise.backtests.engine.ledger import trade_plan
-from carrywise.data.market import Market
-from carrywise.settings import Settings
-from carrywise.strategy.policies.base import Plan, Strategy, make_plan
-from carrywise.strategy.policies.context import Context
-from carrywise.units import DAY, HOUR, YEAR, Floats
-
-_FRACTION = "Write it as a fraction: 0.1 is 10%."
-# Venues pull the premium toward their interest rate by up to this much in 8 hours.
-FUNDING_CLAMP = 0.0005
-
-
-class Shocks(Settings):
-    """The size of each shock."""
-
-    depeg: float = Field(0.1, ge=0, le=1, description=_FRACTION)
-    gap: float = Field(0.4, ge=0, le=10, description=_FRACTION)
-    funding: float = Field(-0.2, ge=-10, le=0, description="Write it as -0.2 for -20% a year.")
-    funding_days: float = Field(90.0, gt=0, le=3650)
-    basis: float = Field(0.05, ge=0, le=1, description=_FRACTION)
-    basis_days: float = Field(7.0, gt=0, le=3650)
-    crash: float = Field(0.25, ge=0, lt=1, description=_FRACTION)
-    slide: float = Field(0.1, ge=0, lt=1, description=_FRACTION)
-    forfeit: float = Field(1.0, ge=0, le=1, description=_FRACTION)
-    outage_days: float = Field(30.0, ge=0, le=3650)
-
-
-@dataclass(frozen=True, eq=False)
-class Victim:
-    """An unshocked run, and the row of its ledger in which the shock lands."""
-
-    strategy: Strategy
-    context: Context
-    plan: Plan
-    ledger: pd.DataFrame
-    row: int
-
-    @property
-    def market(self) -> Market:
-        return self.context.market
-
-    @property
-    def bar(self) -> int:
-        """The same row, in the market."""
-        return self.context.first + self.row
-
-    @property
-    def time(self) -> int:
-        return int(self.market.time[self.bar])
-
-    def before(self, column: str) -> float:
-        """A figure of the ledger on the eve of the shock."""
-        return float(self.ledger[column].iloc[self.row - 1])
-
-    def trade(
-        self,
-        market: Market | None = None,
-        *,
-        closeout: bool = False,
-        loss: float = 0.0,
-        out_days: float = 0.0,
-    ) -> pd.DataFrame:
-        """The ledger on a shocked `market`, which the strategy sees as it unfolds.
-
-        `closeout` closes the short, `loss` is money written off, and the account stays flat for
-        `out_days`.
-        """
-        context, plan = self.context, self.plan
-        if market is not None:
-            context = self._context_on(market)
-            plan = make_plan(self.strategy, context)
-        traded = context.market[context.first :]
-        tape = make_arrays(context)
-        hit = np.arange(len(traded)) == self.row
-        out = (traded.time >= self.time) & (traded.time < self.time + out_days * DAY)
-        low, high, shift = np.where(out, 0.0, [plan.low, plan.high, plan.shift])
-        plan = replace(plan, low=low, high=high, shift=shift)
-        # The spot leg cannot be sold in the bar of the shock, even on an account with no delay.
-        halted = tape._replace(stale=tape.stale | hit, closeout=hit & closeout)
-        ledger = trade_plan(plan, context, halted)
-        if loss > 0:
-            forfeit = hit * loss / ledger["margin"].iloc[self.row]
-            # A loss on the spot leg takes no margin from the short, so the account resizes at once.
-            tape = halted if closeout else tape
-            ledger = trade_plan(plan, context, tape._replace(forfeit=forfeit))
-        return ledger
-
-    def _context_on(self, market: Market) -> Context:
-        """Fits from before the shock are kept, and later ones are made afresh."""
-        context, account = self.context, self.context.account
-        if (depth := account.depth) is not None:
-            # Depth is in coins. Keep it the same in money.
-            scale = np.interp(depth.time, market.time, self.market.spot / market.spot)
-            scale[depth.time < self.time] = 1.0
-            account = account.replace(depth=replace(depth, value=depth.value * scale))
-        memo = {date: dict(fits) for date, fits in context.memo.items() if date < self.time}
-        return replace(context, market=market, account=account, memo=memo)
+from carrywise.backtests.engine.book.state import BookArrays
+from carrywise.backtests.historical.runs import Run
+from carrywise.backtests.risk.redemptions import at_discount, in_queue, redemptions
+from carrywise.backtests.risk.shocks import (
+    RECORD_DAYS,
+    RECORD_SHARES,
+    Shocks,
+    sale_row,
+    with_low_funding,
+    with_wide_basis,
+)
+from carrywise.backtests.risk.stressed_run import Edit, StressedRun
+from carrywise.data.book import Book
+from carrywise.strategy.account import Account
 
 
 class Scenario(NamedTuple):
@@ -117,91 +26,106 @@ class Scenario(NamedTuple):
 
     title: str
     story: str
-    run: Callable[[Victim, Shocks], pd.DataFrame]
+    run: Callable[[StressedRun, Shocks], Run]
     days: Callable[[Shocks], float] = lambda shocks: 0.0
+    each: str | None = None  # on a book it is run for each "venue", or each "coin"
+    staked: bool = False  # it means nothing where no coin is staked
+    redeems: bool = False
 
 
-def _depeg(victim: Victim, shocks: Shocks) -> pd.DataFrame:
-    # Written off at once. A discount left in the price would leave the account net short, to
-    # gain or lose by luck.
-    held = victim.before("position") * victim.ledger["token"].iloc[victim.row]
-    return victim.trade(loss=shocks.depeg * held)
+def _depeg(stressed: StressedRun, shocks: Shocks, *edits: Edit, **more: Any) -> Run:
+    row, hit = stressed.row, stressed.hit & stressed.staked
+
+    def write_off(arrays: BookArrays) -> BookArrays:
+        # The token is marked down for one bar, in which margin is tested, and the loss is then
+        # written off. A discount left in the price would leave the account net short, to gain or
+        # lose by luck.
+        token, lost = arrays.bars["token"], arrays.bars["write_off"]
+        lost[row + 1, hit] += shocks.depeg * token[row, hit] / token[row + 1, hit]
+        token[row, hit] *= 1 - shocks.depeg
+        return arrays
+
+    run = stressed.rerun(write_off, *edits, **more)
+    if stressed.liquidates(run):
+        return stressed.jump(0.0, shocks.slide, write_off, *edits, **more)
+    return run
 
 
-def _gap(victim: Victim, shocks: Shocks) -> pd.DataFrame:
-    return victim.trade(_jump_up(victim, victim.market, shocks.gap, shocks.slide))
+def _gap(stressed: StressedRun, shocks: Shocks) -> Run:
+    return _jump_up(stressed, stressed.book, shocks.gap, shocks.slide)
 
 
-def _negative_funding(victim: Victim, shocks: Shocks) -> pd.DataFrame:
-    market, until = victim.market, victim.time + shocks.funding_days * DAY
-    due = (market.settlement_time >= victim.time) & (market.settlement_time < until)
-    ceiling = np.where(due, shocks.funding * market.settlement_interval / YEAR, np.inf)
-    # The discount at which venues would set that rate, for strategies that read the basis.
-    discount = shocks.funding * 8 * HOUR / YEAR - FUNDING_CLAMP
-    during = (market.time >= victim.time) & (market.time < until)
-    lowered = _scale_perp(market, 1 + np.where(during, np.minimum(discount - market.basis, 0), 0))
-    return victim.trade(replace(lowered, settlement_rate=np.fmin(market.settlement_rate, ceiling)))
+def _negative_funding(stressed: StressedRun, shocks: Shocks) -> Run:
+    return stressed.rerun(book=_low_funding(stressed, shocks))
 
 
-def _basis(victim: Victim, shocks: Shocks) -> pd.DataFrame:
-    age = (victim.market.time - victim.time) / (shocks.basis_days * DAY)
-    widened = _scale_perp(victim.market, 1 + shocks.basis * (age >= 0) * np.maximum(1 - age, 0))
-    return victim.trade(_jump_up(victim, widened, 0.0, shocks.slide))
+def _basis(stressed: StressedRun, shocks: Shocks) -> Run:
+    widened = with_wide_basis(stressed.book, stressed.time, shocks.basis, shocks.basis_days)
+    return _jump_up(stressed, widened, 0.0, shocks.slide)
 
 
-def _deleveraging(victim: Victim, shocks: Shocks) -> pd.DataFrame:
-    return victim.trade(_jump(victim, victim.market, -shocks.crash, shocks.slide), closeout=True)
+def _deleveraging(stressed: StressedRun, shocks: Shocks) -> Run:
+    return stressed.jump(-shocks.crash, shocks.slide, _closed_out(stressed, 0.0))
 
 
-def _venue_failure(victim: Victim, shocks: Shocks) -> pd.DataFrame:
-    posted = victim.before("short") * victim.before("perp") / victim.context.account.leverage
-    return victim.trade(
-        _jump(victim, victim.market, 0.0, shocks.slide),
-        closeout=True,
-        loss=shocks.forfeit * posted,
-        out_days=shocks.outage_days,
-    )
+def _venue_failure(stressed: StressedRun, shocks: Shocks) -> Run:
+    account = stressed.context.account
+
+    def outage(arrays: BookArrays) -> BookArrays:
+        until = stressed.rows_within(shocks.outage_days).stop
+        for index in np.flatnonzero(stressed.hit):
+            market, sold = stressed.book.members[index].market, stressed.row
+            if stressed.held[index]:  # the spot leg is sold elsewhere first
+                row = market.row(stressed.time)
+                sold += sale_row(market, row, account.delay) - row
+            arrays.bars["stale"][sold + 1 : until, index] = True
+        return arrays
+
+    # Coins that went with the margin cannot fall as well.
+    kept = 1 - shocks.forfeit * (1 - account.haircut) if account.margin == "spot" else 1.0
+    return stressed.jump(0.0, shocks.slide * kept, _closed_out(stressed, shocks.forfeit), outage)
 
 
-def _jump_up(victim: Victim, market: Market, jump: float, slide: float) -> Market:
-    """As `_jump`, with the slide only if the jump liquidates the short."""
-    jumped = _jump(victim, market, jump, 0.0)
-    if jumped.mark_high[victim.bar] <= victim.before("liquidation_price"):
-        return jumped
-    return _jump(victim, market, jump, slide)
+def _run(stressed: StressedRun, shocks: Shocks) -> Run:
+    return stressed.rerun(at_discount(stressed, shocks), flows=redemptions(stressed, shocks))
 
 
-def _jump(victim: Victim, market: Market, jump: float, slide: float) -> Market:
-    """Every price jumps, slides until a spot leg could be sold, and then moves as it did."""
-    bar = victim.bar
-    earliest = min(bar + max(victim.context.account.delay, 1), len(market) - 1)
-    sold = earliest + int(market.stale[earliest:].argmin())
-    path = market.spot[bar - 1] * (1 + jump) * (1 - slide) ** np.linspace(0, 1, sold - bar + 1)
-    scale = np.ones(len(market))
-    scale[bar : sold + 1] = path / market.spot[bar : sold + 1]
-    scale[sold:] = scale[sold]
-    # Volumes are in coins. Keep them the same in money.
-    volumes = {
-        name: coins / scale
-        for name in ("spot_volume", "perp_volume", "spot_taker_buy", "perp_taker_buy")
-        if (coins := getattr(market, name)) is not None
-    }
-    high = market.mark_high.copy()
-    high[bar : sold + 1] = market.mark[bar : sold + 1]
-    return _scale_perp(replace(market, spot=market.spot * scale, mark_high=high, **volumes), scale)
+def _run_combined(stressed: StressedRun, shocks: Shocks) -> Run:
+    book, flows = _low_funding(stressed, shocks), redemptions(stressed, shocks)
+    return _depeg(stressed, shocks, at_discount(stressed, shocks), book=book, flows=flows)
 
 
-def _scale_perp(market: Market, scale: Floats) -> Market:
-    prices = {name: getattr(market, name) * scale for name in ("perp", "mark", "mark_high")}
-    return replace(market, **prices)
+def _run_queued(stressed: StressedRun, shocks: Shocks) -> Run:
+    book, flows = _low_funding(stressed, shocks), redemptions(stressed, shocks, shocks.queue_days)
+    return stressed.rerun(in_queue(stressed, shocks), book=book, flows=flows)
+
+
+def _low_funding(stressed: StressedRun, shocks: Shocks) -> Book:
+    return with_low_funding(stressed.book, stressed.time, shocks.funding, shocks.funding_days)
+
+
+def _jump_up(stressed: StressedRun, book: Book, jump: float, slide: float) -> Run:
+    """A jump, with the slide only if it liquidates a short."""
+    run = stressed.jump(jump, 0.0, book=book)
+    return stressed.jump(jump, slide, book=book) if stressed.liquidates(run) else run
+
+
+def _closed_out(stressed: StressedRun, forfeit: float) -> Edit:
+    def edit(arrays: BookArrays) -> BookArrays:
+        arrays.bars["closeout"][stressed.row, stressed.hit] = True
+        arrays.bars["forfeit"][stressed.row, stressed.hit] = forfeit
+        return arrays
+
+    return edit
 
 
 SCENARIOS = {
     "depeg": Scenario(
         "Lost peg",
-        "The staked token falls {depeg} against the coin, and the loss is written off for good. "
-        "Its own spread and exit queue are not modelled beyond the spot fee.",
+        "The staked token falls {depeg} against the coin, and the loss is written off for good.",
         _depeg,
+        each="coin",
+        staked=True,
     ),
     "gap": Scenario(
         "Price gap",
@@ -231,16 +155,65 @@ SCENARIOS = {
     ),
     "venue_failure": Scenario(
         "Venue failure",
-        "The short is gone with {forfeit} of the margin that it needs, and the price falls {slide} "
-        "before the spot leg is sold. Spot and spare cash are held elsewhere. Trading resumes "
-        "after {outage_days} days, on a venue with the same prices.",
+        "The short is gone with {forfeit} of its margin, the same that a liquidation counts: "
+        "{margin} The price falls {slide} before the spot leg is sold. Trading there resumes after "
+        "{outage_days} days, at the same prices.",
         _venue_failure,
         lambda shocks: shocks.outage_days,
+        each="venue",
+    ),
+    "run": Scenario(
+        "Run on the fund",
+        "Holders redeem {path}, in place of any other flows. {record}What free cash cannot pay is "
+        "sold at once, and a staked token trades {discount} worse than its price meanwhile.",
+        _run,
+        lambda shocks: shocks.redemption_days,
+        redeems=True,
+    ),
+    "run_combined": Scenario(
+        "Run, funding and peg",
+        "The run, the negative funding and, where a coin is staked, the lost peg begin together.",
+        _run_combined,
+        lambda shocks: max(shocks.redemption_days, shocks.funding_days),
+        redeems=True,
+    ),
+    "run_queued": Scenario(
+        "Run, funding and queue",
+        "The run and the negative funding, with staked coins waiting {queue_days} days in the exit "
+        "queue to be redeemed at par. So do the holders whom nothing else can pay. The shorts stay "
+        "on, and the price stands still: a rally could liquidate them.",
+        _run_queued,
+        lambda shocks: max(shocks.redemption_days + shocks.queue_days, shocks.funding_days),
+        staked=True,
+        redeems=True,
     ),
 }
 
+_AT_THE_VENUE = {
+    "pooled": "under --margin pooled that is all the cash{shared}, so a smaller position loses "
+    "more. To keep spare cash elsewhere, use --margin venue.",
+    "venue": "under --margin venue that is the venue's own balance. Spot and spare cash are held "
+    "elsewhere.",
+    "spot": "under --margin spot that is the cash and the coins less their haircut{shared}. For "
+    "custody off the venue, set the shock forfeit to the share that is unsettled.",
+}
 
-def describe_scenarios(shocks: Shocks) -> list[str]:
-    """Each scenario in words, with its sizes."""
+
+def describe_scenarios(shocks: Shocks, account: Account, staked: bool, venues: int) -> list[str]:
+    """Each scenario that applies, in words, with its sizes."""
     sizes = {k: f"{v:g}" if k.endswith("_days") else f"{v * 100:g}%" for k, v in shocks}
-    return [f"{each.title}: {each.story.format(**sizes)}" for each in SCENARIOS.values()]
+    days = np.array(RECORD_DAYS) * shocks.redemption_days / RECORD_DAYS[-1]
+    steps = [
+        f"{share:.0%} by day {day:.3g}"
+        for share, day in zip(shocks.redeemed(days), days, strict=True)
+    ]
+    on_record = (shocks.redemptions, shocks.redemption_days) == (RECORD_SHARES[-1], RECORD_DAYS[-1])
+    shared = ", shared among the venues by the size of their shorts" * (venues > 1)
+    sizes |= {
+        "path": f"{', '.join(steps[:-1])} and {steps[-1]}",
+        "record": "Those are USDe's worst, from different dates. " * on_record,
+        "margin": _AT_THE_VENUE[account.margin].format(shared=shared),
+    }
+    unstaked = ["No coin is staked, so there is no peg to lose and no exit queue."] * (not staked)
+    stories = (each for each in SCENARIOS.values() if staked or not each.staked)
+    return [*(f"{each.title}: {each.story.format(**sizes)}" for each in stories), *unstaked]

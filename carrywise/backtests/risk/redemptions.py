@@ -1,0 +1,88 @@
+"""A run on the fund: the redemptions, and the two ways in which staked coins can meet them."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from carrywise.backtests.engine.book.state import BookArrays
+from carrywise.backtests.risk.shocks import Shocks
+from carrywise.backtests.risk.stressed_run import Edit, StressedRun
+from carrywise.data.series import Flows
+from carrywise.units import DAY, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class RunOnFund(Flows):
+    """An account's own flows, with redemptions in their place from the first of `during`."""
+
+    during: Ints = field(kw_only=True)
+    paid: Floats = field(kw_only=True)  # money, in all, by each of those times
+    # Its own flows go on afterwards, in proportion to what is left of the fund.
+    afterwards: float = field(kw_only=True)
+
+    def level(self, times: Ints) -> Floats:
+        own, (eve, end) = super().level, self.during[[0, -1]]
+        later = own(np.maximum(times, end)) - own(self.during[-1:])
+        paid = np.interp(times, self.during, self.paid)
+        return own(np.minimum(times, eve)) - paid + self.afterwards * later
+
+
+def asked_for(stressed: StressedRun, shocks: Shocks, times: Ints, late: float = 0.0) -> Floats:
+    """The money that holders had asked for `late` days before each time."""
+    days = (times - stressed.book.time[stressed.bar - 1]) / DAY
+    return stressed.before("equity") * shocks.redeemed(days - late)
+
+
+def redemptions(stressed: StressedRun, shocks: Shocks, queue_days: float = 0.0) -> RunOnFund:
+    """The flows of a run. What only staked coins could pay comes `queue_days` late."""
+    context, account = stressed.context, stressed.context.account
+    last = context.first + stressed.rows_within(shocks.redemption_days + queue_days).stop
+    during = stressed.book.time[stressed.bar - 1 : last]
+    liquid = stressed.before("equity") - stressed.held[stressed.staked].sum() / account.limit
+    paid = np.maximum(
+        np.minimum(asked_for(stressed, shocks, during), liquid),
+        asked_for(stressed, shocks, during, queue_days),
+    )
+    own = account.flows or Flows("the run on the fund", during[:1], np.zeros(1))
+    before, after = context.capital_at(during[[0, -1]])
+    left = before * (1 - shocks.redemptions) / after
+    return RunOnFund(**vars(own), during=during, paid=paid, afterwards=left)
+
+
+def at_discount(stressed: StressedRun, shocks: Shocks) -> Edit:
+    """While the run lasts, a trade in a staked token pays the discount, as a fee on spot."""
+
+    def edit(arrays: BookArrays) -> BookArrays:
+        dear = arrays.terms.copy()
+        dear["spot_fee"] += shocks.discount
+        during = stressed.rows_within(shocks.redemption_days)
+        arrays.bars["period"][during, stressed.staked] += len(dear)
+        return arrays._replace(terms=np.concatenate([arrays.terms, dear]))
+
+    return edit
+
+
+def in_queue(stressed: StressedRun, shocks: Shocks) -> Edit:
+    """Staked coins cannot be traded until the queue has passed, and their shorts stay on.
+
+    Their price stands still meanwhile. Otherwise the date's luck would decide whether a short that
+    cannot be cut is liquidated, and what its spot leg then made.
+    """
+
+    def edit(arrays: BookArrays) -> BookArrays:
+        # The first coins leave the queue in time to pay the first of the late redemptions.
+        row, stop = stressed.row, stressed.rows_within(shocks.queue_days).stop - 1
+        for market in np.flatnonzero(stressed.staked & (stressed.held > 0)):
+            bars = arrays.bars[: stressed.context.span(market).stop, market]
+            scale = (
+                bars["spot"][row - 1]
+                / bars["spot"][np.clip(np.arange(len(bars)), row - 1, stop - 1)]
+            )
+            bars["mark_high"][row:stop] = bars["mark"][row:stop]
+            for price in ("spot", "perp", "token", "mark", "mark_high"):
+                bars[price] *= scale
+            bars["open_interest"] /= scale
+            bars["stale"][row:stop] = True
+        return arrays
+
+    return edit
