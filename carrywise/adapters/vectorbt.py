@@ -1,20 +1,43 @@
 """Replay a strategy's orders in vectorbt, which then does its own accounting."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from carrywise.backtests.historical.backtest import backtest
-from carrywise.data.market import Market
-from carrywise.errors import CarrywiseError
+from carrywise.backtests.engine.book.inputs import make_book_arrays
+from carrywise.backtests.engine.book.loop import BY_MARKET, RECORDED, Record, run_book
+from carrywise.backtests.engine.book.state import BY_COIN, BookArrays
+from carrywise.backtests.engine.cash_flows import FILL_SOURCES, FLOWS
+from carrywise.errors import CarrywiseError, InputError, public, warn
 from carrywise.strategy.account import Account
-from carrywise.strategy.policies.registry import DEFAULT, StrategyLike
+from carrywise.strategy.policies.allocation import make_allocation
+from carrywise.strategy.policies.book_context import BookContext, as_book_context, open_context
+from carrywise.strategy.policies.impact_report import describe_impact
+from carrywise.strategy.policies.registry import DEFAULT, StrategyLike, as_strategy
 from carrywise.units import Floats, When
 
+# The cash flows that vectorbt works out for itself, or is given as fees. The rest are copied.
+_REPLAYED = {
+    *("basis", "staking", "funding", "interest", "peg", "liquidation"),
+    *("fee_spot", "fee_perp", "slippage_spot", "slippage_perp"),
+}
 
+
+class Legs(NamedTuple):
+    """By row, for each market's spot and then each market's perp, on the starting units."""
+
+    price: Floats  # with the carry in it
+    coins: Floats  # a short is negative
+    fee_rate: Floats
+    fixed_fee: Floats
+    tied_up: Floats  # by row alone: the coins and the initial margin
+    copied: Floats  # by row alone: the cash flows that no order carries
+
+
+@public
 def to_vectorbt(
-    market: Market,
+    market: Any,
     strategy: StrategyLike = DEFAULT,
     account: Account | None = None,
     *,
@@ -26,6 +49,23 @@ def to_vectorbt(
     vectorbt knows no carry, so the prices carry it: `spot` gains the staking earned by one coin
     so far, and `perp` loses the funding paid to one. Interest is a short of one unit of `cash`,
     whose price falls by the interest due on vectorbt's own equity.
+
+    Parameters
+    ----------
+    market : Market, Book, or anything that `load_market` takes
+        A book of several markets has the columns `NAME spot` and `NAME perp` for each.
+    strategy : name, class or instance
+        By default "banded".
+    account : Account, optional
+        Capital, fees, impact and the other terms.
+    start, end : time, optional
+        The closes of the first and last traded bars, in UTC. By default, from a year in.
+
+    Returns
+    -------
+    vectorbt.Portfolio
+        Its value is the equity, in the quote currency. With flows it is the value of the starting
+        units, `capital` times `nav`, so that no deposit counts as profit.
     """
     try:
         import vectorbt
@@ -35,56 +75,126 @@ def to_vectorbt(
             'pip install ".[vectorbt]". Elsewhere: pip install vectorbt.'
         ) from error
 
-    result = backtest(market, strategy, account, start=start, end=end)
-    (run,) = result.runs.values()
-    market, account = result.market, result.account
-    ledger = {name: column.to_numpy() for name, column in run.ledger.items()}
-    held, short, token = ledger["position"], ledger["short"], ledger["token"]
-    liquidated = ledger["liquidated"] > 0
+    chosen = as_strategy(strategy)
+    given, doubts = open_context(market, account, start, end)
+    context = as_book_context(given)
+    book, capital = context.book, context.account.capital
+    allocation, arrays = make_allocation(chosen, context), make_book_arrays(context)
+    record, _, _ = run_book(allocation, context, arrays, np.zeros(len(book.members)))
+    warn([*doubts, *allocation.warnings, *describe_impact(given)[1]])
+    legs = _legs(record, arrays, context)
+    names = [f"{name} " for name in book.names] if len(book.members) > 1 else [""]
+    columns = [*(name + leg for leg in ("spot", "perp") for name in names), "cash"]
+    index = pd.to_datetime(book.time[context.first :], unit="ms", utc=True).rename("time")
+    one = np.append(np.ones(len(index) - 1), 0)
 
-    staking = np.cumsum(token * account.staking_at(market.time) * market.dt)
-    paid = market.mark * market.funding
-    funding = np.cumsum(np.where(liquidated, np.minimum(paid, 0), paid))
-    # Adding a constant changes no profit, and keeps the price positive.
-    spot = token + staking - min(staking.min(), 0)
-    perp = market.perp - funding + max(funding.max(), 0)
-    # A liquidation's fee, and its price above the close, are a fixed fee on that order.
-    forced = np.where(liquidated, ledger["pnl_liquidation"], 0)
-    fixed = [-ledger["slippage_spot"], -ledger["slippage_perp"] - forced]
-    perp_fee = np.where(liquidated, 0, account.perp_fee or 0)
-    fees = [(account.spot_fee or 0) * token / spot, perp_fee * market.perp / perp]
-    one = np.append(np.ones(len(market) - 1), 0)
-    index = pd.DatetimeIndex(run.ledger["time"])
-
-    def table(*columns: Floats) -> pd.DataFrame:
-        return pd.DataFrame(np.column_stack(columns), index, ["spot", "perp", "cash"])
+    def table(of_legs: Floats, of_cash: Floats) -> pd.DataFrame:
+        return pd.DataFrame(np.column_stack([of_legs, of_cash]), index, columns)
 
     def replay(income: Floats) -> Any:
         # The sale of `cash` lends vectorbt enough that it never refuses an order for want of it.
-        loan = account.capital + np.abs(income).max() + (held * spot).max() + (short * perp).max()
+        loan = capital + np.abs(income).max() + np.abs(legs.coins * legs.price).max(axis=0).sum()
         return vectorbt.Portfolio.from_orders(
-            close=table(spot, perp, loan - income),
-            size=table(*(np.diff(units, prepend=0) for units in (held, -short, -one))),
-            fees=table(*fees, 0 * one),
-            fixed_fees=table(*fixed, 0 * one),
-            init_cash=account.capital,
+            close=table(legs.price, loan - income),
+            size=table(np.diff(legs.coins, axis=0, prepend=0), np.diff(-one, prepend=0)),
+            fees=table(legs.fee_rate, 0 * one),
+            fixed_fees=table(legs.fixed_fee, 0 * one),
+            init_cash=capital,
             min_size=1e-300,
             direction="both",
             allow_partial=False,
             cash_sharing=True,
             group_by=True,
             call_seq="auto",
-            freq=pd.Timedelta(milliseconds=market.interval),
+            freq=pd.Timedelta(milliseconds=book.interval),
         )
 
-    impact = np.cumsum(ledger["pnl_impact"])
-    idle = replay(impact).value().to_numpy() - held * token - short * market.spot / account.leverage
-    return replay(impact + _interest(idle, account.cash_rate * market.dt))
+    copied = np.cumsum(legs.copied)
+    idle = replay(copied).value().to_numpy() - legs.tied_up
+    return replay(copied + _interest(idle, arrays.book["cash_rate"] * book.dt))
 
 
-def _interest(idle: Floats, rate: float) -> Floats:
-    """Interest so far, compounded, on what is idle before interest."""
+def _legs(record: Record, arrays: BookArrays, context: BookContext) -> Legs:
+    whole = dict(zip(RECORDED, record.book, strict=True))
+    own = dict(zip(BY_MARKET, record.markets, strict=True))
+    if whole["failed"].any():
+        raise InputError(
+            "A flow takes all of the equity, so there is no net asset value to replay. Check the "
+            "sign and the unit of --flows, or raise --capital."
+        )
+    bars, held, short = arrays.bars, own["position"], own["short"]
+    # Outside its span a market has no position, and keeps its nearest price.
+    spot, token, perp = (
+        pd.DataFrame(bars[name]).where(context.listed).ffill().bfill().fillna(1.0).to_numpy()
+        for name in ("spot", "token", "perp")
+    )
+    liquidated, paid = own["liquidated"] > 0, bars["mark"] * bars["funding"]
+    staking = np.cumsum(token * bars["staking"] * context.book.dt, axis=0)
+    funding = np.cumsum(np.where(liquidated, np.minimum(paid, 0), paid), axis=0)
+    # Adding a constant changes no profit, and keeps the price positive.
+    price = np.hstack(
+        [
+            token + staking - staking.min(axis=0, initial=0),
+            perp - funding + funding.max(axis=0, initial=0),
+        ]
+    )
+
+    bought, sold = (np.diff(coins, axis=0, prepend=0) for coins in (held, short))
+    closed = (liquidated | bars["closeout"]) * np.abs(sold) * perp
+    coin = context.groups[BY_COIN]
+    net = bought @ (coin[:, None] == coin)
+    # Spot is netted by coin, and the net trade falls on the markets that traded its way.
+    along = np.abs(bought) * (bought * net > 0)
+    on_spot = _share(along, along @ (coin[:, None] == coin)) * np.abs(net) * token
+    on_perp = np.abs(sold) * perp - closed
+    terms = {name: arrays.terms[name][bars["period"]] for name in ("spot_fee", "perp_fee")}
+    fees = np.hstack([terms["spot_fee"] * on_spot, terms["perp_fee"] * on_perp])
+    # A liquidation's fee, and its price above the close, are a fixed fee on that order.
+    forced = whole["liquidation"] - (_earlier(held - short) * (spot - _earlier(spot))).sum(axis=1)
+
+    # A bar's carry is earned on the units before its flow, and its trades are paid for after.
+    before_trades = whole["equity"] - sum(whole[name] for name in FILL_SOURCES)
+    after = np.cumprod(1 - _share(whole["flow"], before_trades))  # the starting units' share
+    before = _earlier(after)
+    coins = np.hstack([held, -short]) * after[:, None]
+    ordered = np.abs(np.diff(coins, axis=0, prepend=0)) * price
+    fixed = -np.hstack(
+        [
+            _spread(whole["slippage_spot"] * after, on_spot),
+            _spread(whole["slippage_perp"] * after, on_perp) + _spread(forced * before, closed),
+        ]
+    )
+    fees *= after[:, None]
+    # With flows, a trade can leave the coins behind a unit as they were, and so have no order.
+    real = (
+        ordered > 1e-3 * np.hstack([np.abs(bought) * token, np.abs(sold) * perp]) * after[:, None]
+    )
+    copied = sum(
+        whole[name] * (after if name in FILL_SOURCES else before)
+        for name in FLOWS
+        if name not in _REPLAYED
+    )
+    copied += forced * before * ~closed.any(axis=1) - ((fees + fixed) * ~real).sum(axis=1)
+    tied_up = (held * token + short * spot * context.account.initial_margin).sum(axis=1) * after
+    return Legs(price, coins, _share(fees * real, ordered), fixed * real, tied_up, copied)
+
+
+def _earlier(values: Floats) -> Floats:
+    return np.concatenate([values[:1], values[:-1]])
+
+
+def _share(part: Floats, whole: Floats) -> Floats:
+    return np.divide(part, whole, out=np.zeros(part.shape), where=whole > 0)
+
+
+def _spread(money: Floats, weights: Floats) -> Floats:
+    """Each row's money, shared among its columns."""
+    return money[:, None] * _share(weights, weights.sum(axis=1, keepdims=True))
+
+
+def _interest(idle: Floats, rates: Floats) -> Floats:
+    """Interest so far, compounded, on what is idle before interest. `rates` are for one bar."""
     earned = [0.0]
-    for cash in idle[:-1].tolist():
+    for cash, rate in zip(idle[:-1].tolist(), rates.tolist(), strict=False):
         earned.append(earned[-1] + max(cash + earned[-1], 0) * rate)
     return np.array(earned)

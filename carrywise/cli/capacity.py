@@ -26,14 +26,14 @@ def capacity(
         ),
     ] = None,
 ) -> None:
-    """Show return against size, and the size at which impact takes half of it.
+    """Show return against size, where half of it is gone, and the size that earns the most.
 
-    Without --strategy, all the built-in ones but cash run. --out writes capacity.csv.
+    Without --strategy, banded, feedback, threshold and hold run. --out writes capacity.csv.
     """
     from carrywise.backtests.risk.capacity import STRATEGIES, capacity
 
     chosen, terms = strategies.several(*STRATEGIES), account.build(market)
-    if account.capital is not None:
+    if account.capital is not None and terms.flows is None:
         warn("capacity does not use --capital. Choose its sizes with --size.")
     bars = market.load(trading=True)
     with progress() as update:

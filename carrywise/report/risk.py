@@ -25,8 +25,9 @@ from carrywise.units import DAY
 
 
 def capacity_charts(result: Capacity) -> Iterator[Chart]:
-    """Return against size."""
-    sizes, colour, traces = result.sizes, colours(result.curves), []
+    """Return, money and the share of open interest, against size."""
+    sizes, colour = result.sizes, colours(result.curves)
+    traces, money, shares = [], [], []
     for name, curve in result.curves.items():
         middle = curve.excess_return
         # Ruin at the low end has no figure, so its whisker runs off the plot.
@@ -34,6 +35,11 @@ def capacity_charts(result: Capacity) -> Iterator[Chart]:
         style: Trace = {"mode": "lines+markers", "marker": {"size": 6}}
         style |= whiskers(below, curve.high - middle, faint(colour[name], 0.55))
         traces.append(line(sizes, middle, name, colour[name], width=2) | style)
+        scale = result.scales[name]
+        # A loss of billions would flatten the peak.
+        earned = np.where(scale.money > 0, scale.money, np.nan)
+        money.append(line(sizes, earned, name, colour[name]) | {"mode": "lines+markers"})
+        shares.append(line(sizes, scale.open_interest_share, name, colour[name]))
     every = np.concatenate([[0.0], *(curve.high for curve in result.curves.values())])
     worst = np.concatenate([[0.0], *(curve.low for curve in result.curves.values())])
     top = max(np.nanmax(every), 0.005)
@@ -47,7 +53,8 @@ def capacity_charts(result: Capacity) -> Iterator[Chart]:
         "line": {"width": 0},
         "layer": "below",
     }
-    caption = "Whiskers are the range that the impact estimate allows."
+    caption = f"Whiskers are the range that {result.varied} allow. " * bool(result.varied)
+    caption += "Money is shown where there is any."
     if unbelievable := result.believable_size < sizes[-1]:
         caption += " In the grey, the position is too large against traded volume to believe it."
     if not (worst >= floor).all():
@@ -59,6 +66,8 @@ def capacity_charts(result: Capacity) -> Iterator[Chart]:
         "Return against size",
         caption,
         Panel("Over cash, a year", traces, "~%", 2.2, {"range": [floor - 0.05 * top, 1.08 * top]}),
+        Panel("Money over cash, a year", money, "~s", 1.1, {"rangemode": "tozero"}),
+        Panel("Largest share of open interest", shares, "~%", 0.9, {"type": "log", "dtick": 1}),
         x=titled("Starting capital", type="log", tickvals=decades.tolist(), ticktext=labels),
         shapes=[doubt] if unbelievable else [],
     )

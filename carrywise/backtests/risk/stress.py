@@ -175,7 +175,8 @@ def _test(
     if (exposure := whole.before("exposure")) < 0.75 * peak:
         doubts.append(
             f"{name} is at {percent(exposure, 0)} of its limit when the shocks land but reaches "
-            f"{percent(peak, 0)}, so these losses understate its risk. Choose another time with --at."
+            f"{percent(peak, 0)}, so these losses understate its risk. Choose another time "
+            "with --at."
         )
     return StressTest(whole.time, exposure, outcomes), doubts
 

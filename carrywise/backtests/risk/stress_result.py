@@ -1,9 +1,8 @@
 """A stress test's result: its tables, its verdict and its JSON."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -13,7 +12,7 @@ from carrywise.backtests.risk.shocks import Shocks
 from carrywise.data.book import Book
 from carrywise.data.market import Market
 from carrywise.strategy.account import Account
-from carrywise.tables import Result, Summary, Table, number, percent, write_csv
+from carrywise.tables import Result, Summary, Table, number, percent
 from carrywise.units import DAY, iso, show_time
 
 
@@ -108,11 +107,8 @@ class Stress(Result):
             "warnings": self.warnings,
         }
 
-    def write(self, folder: str | Path) -> Path:
-        """Write `result.json` and `stress.csv`."""
-        folder = super().write(folder)
-        write_csv(self.to_frame(), folder / "stress.csv")
-        return folder
+    def frames(self) -> Iterator[tuple[str, pd.DataFrame]]:
+        yield "stress", self.to_frame()
 
 
 def _losses(name: str, test: StressTest, time: int, end: int) -> Table:
@@ -123,7 +119,8 @@ def _losses(name: str, test: StressTest, time: int, end: int) -> Table:
         if ":" in key and not outcome.skipped
     ]
     return Table(
-        f"{name}, shocked on {show_time(time)} at {percent(test.exposure, 0)} of its exposure limit",
+        f"{name}, shocked on {show_time(time)} at {percent(test.exposure, 0)} of its "
+        "exposure limit",
         ["", "Loss", "In money", "From peak", "Liquidated", "Recovery", "At mean"],
         [_row(outcome, (end - outcome.time) / DAY) for outcome in test.listed.values()],
         "Loss is against the unshocked run. Recovery is back to the peak, interest included, on "
@@ -185,8 +182,8 @@ def _verdict(name: str, test: StressTest, margin: str) -> str:
     liquidated = "; ".join(_named(o) for o in outcomes if o.liquidations)
     sunk = "; ".join(_named(o) for o in outcomes if math.isnan(o.recovery_days))
     return (
-        f"The worst for {name} is {_named(worst)}, which costs {percent(worst.loss, 1)} on {margin} "
-        "margin. "
+        f"The worst for {name} is {_named(worst)}, which costs {percent(worst.loss, 1)} on "
+        f"{margin} margin. "
         + (f"These liquidate it: {liquidated}." if liquidated else "It is never liquidated.")
         + (f" These are not made up by the end of the data: {sunk}." if sunk else "")
     )

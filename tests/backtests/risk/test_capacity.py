@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 
 from carrywise.backtests.historical.backtest import backtest
-from carrywise.backtests.risk.capacity import capacity, half_size
+from carrywise.backtests.risk.capacity import capacity
+from carrywise.backtests.risk.curves import best_size, half_size
 from carrywise.errors import InputError
 from carrywise.strategy.account import Account
 from carrywise.units import DAY
