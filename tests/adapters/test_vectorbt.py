@@ -4,9 +4,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from carrywise.adapters.markets import load_book
 from carrywise.adapters.vectorbt import to_vectorbt
 from carrywise.backtests.historical.backtest import backtest
-from carrywise.data.series import Series
+from carrywise.data.series import Flows, Series
 from carrywise.errors import CarrywiseError
 from carrywise.strategy.account import Account
 
@@ -14,7 +15,7 @@ from carrywise.strategy.account import Account
 def disagreement(market, strategy, account, start):
     portfolio = to_vectorbt(market, strategy, account, start=start)
     run = backtest(market, strategy, account, start=start)[strategy]
-    gap = portfolio.value().to_numpy() - run.ledger["equity"].to_numpy()
+    gap = portfolio.value().to_numpy() - account.capital * run.ledger["nav"].to_numpy()
     return np.abs(gap).max() / account.capital, run
 
 
@@ -32,6 +33,37 @@ def test_equity_agrees_through_impact_a_depeg_and_liquidations(synthetic):
     gap, run = disagreement(market, "hold", account, "2021-06-01")
     assert run.liquidations
     assert gap < 1e-9
+
+
+@pytest.mark.parametrize("margin", ["pooled", "venue", "spot"])
+def test_a_book_agrees_through_netting_defaults_flows_and_changing_rates(margin):
+    book = load_book("synthetic:book,markets=4,venues=2,years=1.6,hazard=3,loss=0.05,spread=0.2")
+    late = replace(book.members[3], market=book.members[3].market[10_000:-500])
+    book = replace(book, members=(*book.members[:3], late))
+    days, rng = book.time[::24], np.random.default_rng(0)
+    account = Account(
+        capital=1e7,
+        leverage=12,
+        staking=0.1,
+        margin=margin,
+        cash_rate=Series("rates", days, rng.uniform(0, 0.05, len(days))),
+        flows=Flows("flows", days, np.cumsum(rng.normal(0, 2e5, len(days)))),
+    )
+    gap, run = disagreement(book, "rotate", account, None)
+    assert run.flows["forced_sales"] > 0
+    assert run.performance.pnl["liquidation"] < 0
+    assert gap < 1e-9
+
+
+def test_a_book_has_two_columns_for_each_market_and_pays_its_own_fees():
+    source = "synthetic:book,markets=4,venues=2,years=1.6,spread=0.2"
+    account = Account(impact="none")
+    portfolio = to_vectorbt(source, "rotate", account)
+    run = backtest(source, "rotate", account)["rotate"]
+    assert portfolio.stats()["Total Fees Paid"] == pytest.approx(-run.performance.pnl["fees"])
+    for name in run.markets.names:
+        short = -portfolio.assets()[f"{name} perp"].to_numpy()
+        np.testing.assert_allclose(short, run.positions[name], atol=1e-9)
 
 
 def test_statistics_trades_and_plots_work(synthetic):

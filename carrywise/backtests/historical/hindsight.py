@@ -1,35 +1,49 @@
-"""The best in-or-out timing, knowing all future funding. A yardstick, never a strategy."""
+"""The best positions for one who knew all future funding. A yardstick, never a strategy.
+
+It is no upper bound: it does not trade the basis, and on a book it decides once a day.
+"""
 
 import numpy as np
 
 from carrywise.backtests.engine.ledger import trade_plan
+from carrywise.backtests.historical.best_weights import best_allocation
+from carrywise.data.book import Book
 from carrywise.data.market import Market
 from carrywise.jit import compiled
+from carrywise.strategy.policies.allocation import Allocation
 from carrywise.strategy.policies.base import Band, Strategy, make_plan
 from carrywise.strategy.policies.baselines import HOLD_LOW, Hold
+from carrywise.strategy.policies.book_context import BookContext
 from carrywise.strategy.policies.context import Context
 from carrywise.units import Flags, Floats
 
 
 class Hindsight(Strategy):
-    """Switch between flat and `hold` so as to earn the most carry after trading costs."""
+    """Earn the most carry after costs: between flat and `hold`, or on a book by daily weights."""
 
     name = "hindsight"
 
     def band(self, market: Market, context: Context) -> Band:
         account, traded = context.account, market[context.first :]
-        switch = np.empty(len(market))
+        switch, crowding = np.empty((2, len(market)))
         for refit in context.refits:
-            costs = context.costs(refit)
-            impact = (costs.lambda_ / market.dt + costs.mu / 2) * context.notional * HOLD_LOW
-            switch[refit.rows] = costs.fee + impact
-        rate = account.staking_at(traded.time) - account.hurdle_at(traded.time) - _upkeep(context)
+            costs, notional = context.costs(refit), context.notional_at(refit) * HOLD_LOW
+            switch[refit.rows] = costs.fee + (costs.lambda_ / market.dt + costs.mu / 2) * notional
+            crowding[refit.rows] = costs.crowding * notional
+        stays_open = account.ending == "none"
+        switch[-1] *= not stays_open
+        rate = account.staking_at(traded.time) - account.hurdle_at(traded.time)
+        rate -= crowding[context.first :] + _upkeep(context)
         inside = _best_timing(
             traded.funding + rate * market.dt, switch[context.first :], traded.stale, account.delay
         )
+        inside[-1] = stays_open * inside[-2]
         # Decide early enough for each fill to land where it is wanted.
-        inside = np.concatenate([inside[account.delay :], np.zeros(account.delay)])[: len(traded)]
+        inside = np.pad(inside[account.delay :], (0, account.delay))[: len(traded)]
         return Band(HOLD_LOW * inside, inside)
+
+    def allocation(self, book: Book, context: BookContext) -> Allocation:
+        return best_allocation(context)
 
 
 def _upkeep(context: Context) -> float:

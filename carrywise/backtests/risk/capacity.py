@@ -220,7 +220,7 @@ def _describe(context: BookContext, varied: str) -> tuple[list[str], list[str]]:
 def _check_sizes(sizes: Iterable[float]) -> Floats:
     grid = np.unique(np.fromiter(sizes, dtype=np.float64))
     if not len(grid) or not ((grid > 0) & (grid <= 1e15)).all():
-        raise InputError("Each --size must be money above 0 and up to 1e15, such as 5e7.")
+        raise InputError("Give --size as money above 0 and up to 1e15, such as 5e7.")
     return grid
 
 

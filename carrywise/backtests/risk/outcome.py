@@ -117,7 +117,7 @@ def _redemptions(stressed: StressedRun, shocks: Shocks, run: Run, window: slice)
         redeemed=float(asked[-1]),
         forced_sales=float(ledger["forced_sale"].iloc[1:].sum()),
         most_waiting=float(waiting.max()) * bool(waiting.max() > 1e-9 * asked[-1]),
-        loss_at_par=float(ratio(short, owed).max()),
+        loss_at_par=min(float(ratio(short, owed).max()), 1.0),
         reserve=max(float(short.max()), 0.0),
         reserve_share=max(float(short.max()), 0.0) / stressed.before("equity"),
     )

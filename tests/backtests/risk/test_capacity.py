@@ -5,12 +5,16 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from carrywise.adapters.markets import load_book
 from carrywise.backtests.historical.backtest import backtest
 from carrywise.backtests.risk.capacity import capacity
 from carrywise.backtests.risk.curves import best_size, half_size
+from carrywise.data.series import Flows, Series
 from carrywise.errors import InputError
 from carrywise.strategy.account import Account
-from carrywise.units import DAY
+from carrywise.strategy.costs import Impact
+from carrywise.strategy.policies.base import Band, Strategy
+from carrywise.units import DAY, HOUR
 from tests.strategy.estimation.test_impact import zigzag
 
 SIZES = np.array([1e6, 1e7, 1e8, 1e9])
@@ -34,6 +38,105 @@ def test_half_size_is_exact_for_a_power_law(power):
 )
 def test_half_size_at_the_edges(excess, expected):
     assert half_size(SIZES, np.array(excess, dtype=float), 8) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("power", [0.5, 1, 2])
+def test_the_best_size_is_exact_for_a_power_law(power):
+    size, money = best_size(SIZES, 0.08 * (1 - (SIZES / 3e8) ** power), 0.08)
+    assert size == pytest.approx(3e8 * (1 + power) ** (-1 / power), rel=0.01)
+    assert money == pytest.approx(size * 0.08 * power / (1 + power), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("excess", "expected"),
+    [([8, 8, 7, 5], math.inf), ([-1, -2, -3, math.nan], 0), ([1, -9, -9, -9], 0)],
+)
+def test_a_best_size_outside_the_sizes_is_not_invented(excess, expected):
+    assert best_size(SIZES, np.array(excess, dtype=float), 8)[0] == expected
+
+
+# Nothing costs but crowding: 60% of capital is held, and earns 5% less 0.25 of its share of 1e9.
+CROWDED = Account(
+    staking=0.05,
+    cash_rate=0,
+    spot_fee=0,
+    perp_fee=0,
+    impact="none",
+    crowding=0.25,
+    open_interest=Series("open interest", np.array([0]), np.array([1e9 / zigzag().spot[0]])),
+)
+
+
+def test_crowding_alone_matches_a_hand_calculation():
+    result = capacity(zigzag(days=30, swing=0), "hold", CROWDED, start=0)
+    scale = result.scales["hold"]
+    assert scale.best.size == pytest.approx(1e8 / 0.6, rel=0.01)
+    assert scale.best.money == pytest.approx(1e8 * 0.025, rel=0.01)
+    assert result["hold"].half.size == pytest.approx(1e8 / 0.6, rel=0.01)
+    assert scale.open_interest_share[:5] == pytest.approx(0.6 * result.sizes[:5] / 1e9, rel=0.01)
+    assert "10.0% of a market's open interest" in " ".join(result.summary().verdict)
+
+
+def test_flows_are_scaled_with_the_size():
+    doubling = Flows("flows", np.array([2 * HOUR]), np.array([1e6]))
+    market, sizes = zigzag(days=30, swing=0), np.array([1e7, 1e8])
+    grown = capacity(market, "hold", CROWDED.replace(flows=doubling), start=0, sizes=sizes)
+    fixed = capacity(market, "hold", CROWDED, start=0, sizes=2 * sizes)
+    assert grown["hold"].excess_return == pytest.approx(fixed["hold"].excess_return, rel=0.01)
+    assert grown.scales["hold"].money == pytest.approx(fixed.scales["hold"].money, rel=0.01)
+
+
+def test_the_last_sale_never_holds_back_a_strategy_that_has_left():
+    # The paced close takes the last ten days, in which funding turns ruinous.
+    account = Account(staking=0.05, cash_rate=0, impact="perp_lambda=1")
+    market = zigzag(days=100, swing=0)
+    late = replace(market, settlement_rate=np.where(market.settlement_time > 91 * DAY, -0.01, 0))
+
+    class LeavesLate(Strategy):
+        def band(self, market, context):
+            inside = market.time < 90.5 * DAY
+            return Band(inside, inside, pace=3650.0)
+
+    result = capacity(late, LeavesLate, account, start=0, sizes=[4e9])
+    calm = capacity(market, LeavesLate, account, start=0, sizes=[4e9])
+    assert np.isfinite(calm["LeavesLate"].excess_return).all()
+    assert result["LeavesLate"].excess_return == pytest.approx(
+        calm["LeavesLate"].excess_return, abs=1e-3
+    )
+
+
+def test_the_range_covers_crowding_unless_it_is_given(synthetic):
+    assumed, given = (
+        capacity(synthetic, "feedback", RICH.replace(crowding=crowding), sizes=[1e9])
+        for crowding in (None, 0.25)
+    )
+    assert assumed["feedback"].excess_return == given["feedback"].excess_return
+    assert assumed["feedback"].low < given["feedback"].low
+    assert assumed["feedback"].high > given["feedback"].high
+    assert "0.05 to 0.6" in " ".join(assumed.assumptions)
+
+
+def test_a_book_at_each_size_earns_what_its_backtest_does():
+    book = load_book("synthetic:book,markets=3,venues=2,years=1.6")
+    own = replace(book.members[0], settings={"impact": Impact(perp_lambda=2, kappa=100, q=400)})
+    book = replace(book, members=(own, *book.members[1:]))
+    account = RICH.replace(margin="venue", close="paced")
+    curve = capacity(book, "hold", account, sizes=[1e8])["hold"]
+    run = backtest(book, "hold", account.replace(capital=1e8))["hold"]
+    assert curve.excess_return[0] == pytest.approx(run.performance.excess_return)
+    assert curve.low < curve.excess_return < curve.high < curve.without_impact
+    plain = replace(book, members=(replace(own, settings={}), *book.members[1:]))
+    free = backtest(plain, "hold", account.replace(impact="none"))["hold"]
+    assert curve.without_impact == pytest.approx(free.performance.excess_return)
+
+
+def test_crowding_takes_most_of_the_return_at_ten_billion(real_market):
+    account, sizes = Account(staking=0.03), [1e6, 1e10]
+    curve = capacity(real_market("eth"), "banded", account, start="2021-01-01", sizes=sizes)[
+        "banded"
+    ]
+    assert curve.excess_return[0] > 0.085
+    assert 0 < curve.excess_return[1] < 0.03
 
 
 def test_the_half_size_of_hold_matches_a_hand_calculation():
@@ -94,8 +197,8 @@ def test_own_impact_does_not_make_size_pay(real_market):
         (zigzag(), {"account": Account(impact="none")}, "every size earns the same"),
         (zigzag(), {"account": Account(impact="perp_lambda=0")}, "every size earns the same"),
         (replace(zigzag(), spot_volume=None, perp_volume=None), {}, "candles with volume"),
-        (zigzag(), {"start": 0}, "a later --start"),
-        (zigzag(), {"sizes": [1e6, math.nan], "start": DAY}, "--size"),
+        (zigzag(), {"start": 0}, "a later `start`"),
+        (zigzag(), {"sizes": [1e6, math.nan], "start": DAY}, "`sizes`"),
     ],
 )
 def test_a_curve_that_would_flatter_is_refused(market, options, words):

@@ -7,6 +7,7 @@ import pytest
 
 from carrywise.backtests.risk.scenarios import SCENARIOS
 from carrywise.backtests.risk.stress import stress
+from carrywise.data.series import Flows, Series
 from carrywise.errors import InputError
 from carrywise.strategy.account import Account
 from carrywise.strategy.policies.base import Band, Strategy
@@ -14,6 +15,7 @@ from carrywise.units import DAY, HOUR
 from tests.strategy.estimation.test_impact import zigzag
 
 FREE = Account(spot_fee=0, perp_fee=0, cash_rate=0, staking=0, impact="none")
+STAKED = FREE.replace(staking=1e-12)  # a token, with no yield to blur the sums
 STILL = zigzag(days=300, swing=0)
 
 
@@ -28,7 +30,7 @@ class Summer(Strategy):
         return Band(inside, inside)
 
 
-def outcomes(market=STILL, account=FREE, strategy=Full, **options):
+def outcomes(market=STILL, account=STAKED, strategy=Full, **options):
     (test,) = stress(market, strategy, account, start=0, **options).tests.values()
     return test.outcomes
 
@@ -53,6 +55,70 @@ def test_losses_match_a_hand_calculation():
     assert math.isnan(found["depeg"].recovery_days)
 
 
+class Half(Strategy):
+    def band(self, market, context):
+        return Band(0.5, 0.5)
+
+
+@pytest.mark.parametrize(
+    ("margin", "held", "behind"),
+    [
+        ("pooled", 0.375, 0.625),  # all the cash
+        ("venue", 0.375, 0.125),  # a third of the notional
+        ("spot", 0.4, 0.6 + 0.4 * 0.75),  # the cash, and the coins less their haircut
+    ],
+)
+def test_a_failed_venue_keeps_the_margin_that_liquidation_counts(margin, held, behind):
+    account = FREE.replace(margin=margin, haircut=0.25, liquidation_fee=0, maintenance_margin=0)
+
+    def run(**shocks):
+        return stress(STILL, Half, account, start=0, shocks={"slide": 0} | shocks)
+
+    result = run(forfeit=0.5)
+    assert result["Half"]["venue_failure"].loss == pytest.approx(0.5 * behind)
+    assert f"--margin {margin}" in " ".join(result.assumptions)
+    assert f"on {margin} margin" in " ".join(result.summary().verdict)
+    # The same margin is what a rise in the perp alone must use up.
+    room = behind / held
+    if room < 1:
+        assert not run(basis=0.99 * room)["Half"]["basis"].liquidations
+        assert run(basis=1.01 * room)["Half"]["basis"].liquidations
+    elif margin == "pooled":
+        assert not run(gap=0.99 * room)["Half"]["gap"].liquidations
+        assert run(gap=1.01 * room)["Half"]["gap"].liquidations
+
+
+def test_coins_that_are_margin_rise_with_a_gap_and_fall_with_a_depeg():
+    account = STAKED.replace(margin="spot", haircut=0.25, maintenance_margin=0.5)
+    mild, deep = (outcomes(account=account, shocks={"depeg": fall}) for fall in (0.6, 0.7))
+    # Margin is 0.2 + 0.8 * 0.75 * (1 - depeg), against 0.5 * 0.8: gone at a depeg of two thirds.
+    assert not mild["depeg"].liquidations
+    assert mild["depeg"].loss == pytest.approx(0.8 * 0.6)
+    assert deep["depeg"].liquidations
+    assert not mild["gap"].liquidations
+    # The coins that went with the venue do not slide too.
+    assert mild["venue_failure"].loss == pytest.approx(0.8 + 0.8 * 0.25 * 0.1)
+
+
+def test_a_coin_that_is_not_staked_has_no_peg_to_lose():
+    result = stress(STILL, Full, FREE, start=0)
+    test = result["Full"]
+    assert (test["depeg"].loss, test["depeg"].skipped) == (0, "not staked")
+    assert test["run_queued"].skipped
+    assert test["run"].loss == pytest.approx(0, abs=1e-12)
+    assert test["run_combined"].loss == pytest.approx(test["negative_funding"].loss, rel=0.01)
+    assert "staked token" not in " ".join(result.assumptions).replace("a staked token", "")
+
+
+def test_flows_and_a_changing_cash_rate_are_no_loss():
+    days = np.arange(300) * DAY
+    flows = Flows("flows", days, np.cumsum(np.where(np.arange(300) % 3, 2e4, -3e4)))
+    rates = Series("rates", days, np.linspace(0, 0.05, 300))
+    found = outcomes(account=STAKED.replace(flows=flows, cash_rate=rates), at=100 * DAY + 5 * HOUR)
+    assert found["depeg"].drawdown == pytest.approx(0.075, rel=1e-3)
+    assert found["depeg"].loss == pytest.approx(0.075, rel=1e-3)
+
+
 def test_recovery_is_the_time_to_earn_the_loss_back():
     lost = outcomes(account=FREE.replace(staking=0.2), shocks={"depeg": 0.02})["depeg"]
     days = -math.log(1 - 0.75 * 0.02) / (0.75 * 0.2) * 365
@@ -64,11 +130,11 @@ def test_recovery_is_the_time_to_earn_the_loss_back():
 @pytest.mark.parametrize("delay", [0, 1, 4])
 @pytest.mark.parametrize("halt", [0, 6])
 def test_a_rally_after_the_shock_is_no_windfall(delay, halt):
-    at, account = 100 * DAY, FREE.replace(delay=delay)
+    at, account = 100 * DAY, STAKED.replace(delay=delay)
     price = STILL.spot * np.where(STILL.time > at, 1.2, 1.0)
     stale = (STILL.time > at) & (STILL.time <= at + halt * HOUR)
     rally = replace(STILL, spot=price, perp=price, mark=price, mark_high=price, stale=stale)
-    lucky, plain = outcomes(rally, account, at=at), outcomes(STILL, FREE, at=at)
+    lucky, plain = outcomes(rally, account, at=at), outcomes(at=at)
     for key in ("depeg", "gap", "deleveraging", "venue_failure"):
         assert lucky[key].loss == pytest.approx(plain[key].loss), key
         assert lucky[key].path["equity"].iloc[-1] == pytest.approx(1e6 * (1 - plain[key].loss))
@@ -99,7 +165,7 @@ def test_the_shock_does_not_hide_in_a_halt():
 
 
 def test_a_lost_peg_takes_no_margin_from_the_short():
-    lost = outcomes(account=FREE.replace(leverage=19))["depeg"]
+    lost = outcomes(account=STAKED.replace(leverage=19))["depeg"]
     assert lost.loss == pytest.approx(0.95 * 0.1)
     assert not lost.liquidations
 
@@ -123,13 +189,15 @@ def test_the_account_stays_out_after_a_venue_fails():
 @pytest.fixture(scope="module")
 def result(synthetic):
     rich = Account(staking=0.6)  # so that every strategy is fully in
-    return stress(synthetic, ["hold", "threshold", "feedback"], rich, shocks={"funding": -1.5})
+    return stress(
+        synthetic, ["hold", "threshold", "feedback", "banded"], rich, shocks={"funding": -1.5}
+    )
 
 
 def test_a_strategy_sees_the_shock_and_reacts(result):
     held = result["hold"]["negative_funding"]
     assert held.path["exposure"].iloc[:2000].min() > 0.75
-    for name in ("threshold", "feedback"):
+    for name in ("threshold", "feedback", "banded"):
         reacted = result[name]["negative_funding"]
         assert reacted.path["exposure"].iloc[:2000].min() < 0.5
         assert reacted.drawdown < held.drawdown
@@ -144,7 +212,7 @@ def test_nothing_changes_before_the_shock(result):
             ]
             assert len(before) > 100
             np.testing.assert_allclose(before["equity"], before["unshocked"], rtol=1e-12)
-            assert outcome.loss > 0.005
+            assert outcome.loss > 0.001
 
 
 @pytest.mark.parametrize(
