@@ -1,7 +1,7 @@
 """The files that hold a model: MODEL.toml, and a saved calibration."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,10 @@ from carrywise.settings import read_toml
 from carrywise.strategy.control.terms import trader_terms
 
 FORMAT_VERSION = 1
+EXAMPLE = {
+    "kappa": 2.0, "m": 0.04, "c": 0.1, "r": 0.04, "q": 4.0, "mu": 0.3, "lambda": 0.1, "phi": 0.5,
+    "rho": 0.05, "T": 1.0, "lambda_T": 4.0,
+}  # fmt: skip
 MEANINGS = {
     "kappa": "mean reversion of the basis, a year",
     "m": "long-run mean of the basis",
@@ -27,6 +31,12 @@ MEANINGS = {
 }
 # A calibration saved without its model implies one at 4% on cash and a leverage of 3.
 _SAVED_HURDLE = 0.04 / 0.75
+
+
+def from_example(given: Container[str]) -> list[str]:
+    """A warning that lists the values which a model takes from the paper's example."""
+    left = [f"{key} = {value:g}" for key, value in EXAMPLE.items() if key not in given]
+    return [f"Not given, so taken from the paper's example: {', '.join(left)}."] * bool(left)
 
 
 def read_model(path: Path) -> dict[str, Any]:

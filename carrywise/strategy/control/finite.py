@@ -1,7 +1,6 @@
 """The finite-horizon solution, by integrating its Riccati equations back from T."""
 
 import math
-import threading
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,16 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from carrywise.errors import InputError
 from carrywise.strategy.control.model import Model
-from carrywise.strategy.control.policy import NoSolution, Policy
+from carrywise.strategy.control.policy import LSODA_LOCK, POLE, NoSolution, Policy, time_left
 from carrywise.units import Floats
 
-# Feedback this many times faster than any rate in the model is a pole, not a solution.
-_POLE = 1e4
 _MOST_STEPS = 20_000
-# LSODA keeps its state in globals in some SciPy releases, and sweeps run in threads.
-_LSODA = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,14 +25,8 @@ class Finite:
 
     def at(self, t: ArrayLike) -> Policy[Any]:
         """The policy at a time in years, or at each of an array of times."""
-        times, horizon = np.asarray(t, dtype=np.float64), self.model.T
-        outside = ~(np.abs(times - horizon / 2) <= horizon * (0.5 + 1e-12))
-        if outside.any():
-            raise InputError(
-                f"The time {times[outside][0]:g} is outside the horizon. Give a time in years "
-                f"from 0 to T = {horizon:g}."
-            )
-        left = np.clip(horizon - times, 0, horizon).ravel()
+        times = time_left(t, self.model.T)
+        left = times.ravel()
         values = self._coefficients(left) if left.size else np.empty((6, 0))
         values[:, left == 0] = _terminal(self.model)[:, None]
         columns = values.reshape(6, *times.shape) if times.ndim else values.ravel().tolist()
@@ -72,9 +60,9 @@ def solve_finite(model: Model) -> Finite:
 
     natural = kappa + rho + math.sqrt((phi + abs(q + kappa) * mu) / lam) + 1 / model.T
     fastest = natural + abs(mu - model.lambda_T) / lam
-    pole = _POLE * (natural + max(mu - model.lambda_T, 0) / lam)
+    pole = POLE * (natural + max(mu - model.lambda_T, 0) / lam)
     times, pieces = [0.0], []
-    with _LSODA, warnings.catch_warnings(action="ignore"):  # a failure is reported below
+    with LSODA_LOCK, warnings.catch_warnings(action="ignore"):  # a failure is reported below
         # Coefficients differ by many orders of magnitude, so the error control is all relative.
         solver = LSODA(
             backward, 0.0, _terminal(model), model.T, rtol=1e-11, atol=1e-30,

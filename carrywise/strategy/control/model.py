@@ -7,14 +7,23 @@ from typing import Any, Self
 
 from pydantic import Field, model_validator
 
-from carrywise.errors import InputError
+from carrywise.errors import InputError, public
 from carrywise.settings import Settings
-from carrywise.strategy.control.files import MEANINGS, read_model, write_model
+from carrywise.strategy.control.files import (
+    EXAMPLE,
+    MEANINGS,
+    from_example,
+    read_model,
+    write_model,
+)
+from carrywise.strategy.control.general.keys import is_general
+from carrywise.strategy.control.general.model import GeneralModel
 
 # Each total, and what may be given in its place.
 _PARTS = {"mu": ("mu_1", "mu_2"), "lambda_": ("lambda_1", "lambda_2"), "phi": ("eta",)}
 
 
+@public
 class Model(Settings):
     """Hold N coins, short N of the perp, and trade both at the rate γ. D is the basis.
 
@@ -24,27 +33,62 @@ class Model(Settings):
     Maximise the expectation of ∫ e^(-ρt) (dX - φN² dt): for ever with ρ = `rho`, or to T with
     ρ = `rho_finite` and a closing cost of λ_T N² / 2.
 
-    `mu_1` and `lambda_1` (spot) with `mu_2` and `lambda_2` (perp) may stand for the totals, and
-    the risk aversion `eta` for φ = c²η / 2. What is left out comes from the paper's example.
+    What is left out comes from the paper's example. With a list for each market in place of a
+    number, or with `flows`, `regime`, `hazard` or `loss`, the result is a general model. Its keys
+    are those of a model file, and it has the same methods.
+
+    Parameters
+    ----------
+    kappa : float
+        Mean reversion of the basis, a year.
+    m : float
+        The basis's long-run mean, as a fraction of the price.
+    c : float
+        Its volatility, as a fraction over a year.
+    r : float
+        Carry that does not depend on the basis, as a fraction a year.
+    q : float
+        Funding a year for a unit of basis.
+    mu : float
+        The fall in the basis for a unit bought.
+    lambda_ : float
+        Temporary impact: trading at a rate γ a year costs λγ² a year.
+    phi : float
+        The penalty a year on the squared position.
+    rho, rho_finite : float
+        Discount rates a year, of the stationary and the finite problem.
+    T : float
+        The finite problem's horizon, in years.
+    lambda_T : float
+        A position N left at T costs λ_T N² / 2.
+    mu_1, mu_2, lambda_1, lambda_2 : float, optional
+        The spot leg's and the perp's parts of `mu` and `lambda_`, in place of the totals.
+    eta : float, optional
+        Risk aversion, in place of φ = c²η / 2.
     """
 
-    kappa: float = Field(2.0, gt=0, description="The basis has to revert to its mean.")
-    m: float = 0.04
-    c: float = Field(0.1, ge=0)
-    r: float = 0.04
-    q: float = 4.0
-    mu: float = Field(0.3, ge=0)
-    lambda_: float = Field(0.1, gt=0, alias="lambda")
-    phi: float = Field(0.5, gt=0, description="Without it nothing limits the position.")
-    rho: float = Field(0.05, gt=0, description="An endless, undiscounted income has no value.")
-    T: float = Field(1.0, gt=0, description="It is in years.")
-    lambda_T: float = Field(4.0, ge=0)
+    kappa: float = Field(EXAMPLE["kappa"], gt=0, description="The basis has to revert to its mean.")
+    m: float = EXAMPLE["m"]
+    c: float = Field(EXAMPLE["c"], ge=0)
+    r: float = EXAMPLE["r"]
+    q: float = EXAMPLE["q"]
+    mu: float = Field(EXAMPLE["mu"], ge=0)
+    lambda_: float = Field(EXAMPLE["lambda"], gt=0, alias="lambda")
+    phi: float = Field(EXAMPLE["phi"], gt=0, description="Without it nothing limits the position.")
+    rho: float = Field(
+        EXAMPLE["rho"], gt=0, description="An endless, undiscounted income has no value."
+    )
+    T: float = Field(EXAMPLE["T"], gt=0, description="It is in years.")
+    lambda_T: float = Field(EXAMPLE["lambda_T"], ge=0)
     rho_finite: float = Field(0.0, ge=0)
     mu_1: float | None = Field(None, ge=0, repr=False)
     mu_2: float | None = Field(None, ge=0, repr=False)
     lambda_1: float | None = Field(None, ge=0, repr=False)
     lambda_2: float | None = Field(None, ge=0, repr=False)
     eta: float | None = Field(None, gt=0, repr=False)
+
+    def __new__(cls, /, **values: Any) -> Any:
+        return GeneralModel(**values) if is_general(values) else super().__new__(cls)
 
     @model_validator(mode="after")
     def _add_up(self) -> Self:
@@ -85,15 +129,10 @@ class Model(Settings):
         """Which values of a partly given model come from the paper's example."""
         given = {key.rstrip("_") for key in self.model_fields_set if getattr(self, key) is not None}
         given |= {total.rstrip("_") for total, parts in _PARTS.items() if given & set(parts)}
-        left = [
-            f"{k} = {v:g}" for k, v in self.to_dict().items() if k not in {*given, "rho_finite"}
-        ]
-        if not (given and left):
-            return []
-        return [f"Not given, so taken from the paper's example: {', '.join(left)}."]
+        return from_example(given) if given else []
 
     @classmethod
-    def load(cls, path: str | Path | None = None) -> "Model":
+    def load(cls, path: str | Path | None = None) -> Any:
         """A model file, a saved calibration or its folder. With no path, the paper's example."""
         if path is None:
             return cls()
@@ -107,3 +146,12 @@ class Model(Settings):
     def save(self, path: str | Path, notes: Sequence[str] = ()) -> Path:
         """Write a model file, with `notes` as comments at its head."""
         return write_model(path, self.to_dict(), notes)
+
+    def plain(self, user: str) -> Self:
+        """The model itself, for a `user` that cannot take a general one."""
+        return self
+
+
+def as_model(model: "Model | GeneralModel | str | Path | None") -> Model | GeneralModel:
+    """A model, or the one in a file. With neither, the paper's example."""
+    return model if isinstance(model, Model | GeneralModel) else Model.load(model)

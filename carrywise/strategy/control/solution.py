@@ -5,13 +5,15 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, overload
 
-from carrywise.errors import InputError, suggest
+from carrywise.errors import InputError, public, suggest
 from carrywise.strategy.control.closed_loop import ClosedLoop, close_loop
 from carrywise.strategy.control.files import MEANINGS
 from carrywise.strategy.control.finite import Finite, solve_finite
-from carrywise.strategy.control.model import Model
+from carrywise.strategy.control.general.model import GeneralModel
+from carrywise.strategy.control.general.solution import GeneralSolution
+from carrywise.strategy.control.model import Model, as_model
 from carrywise.strategy.control.policy import NoSolution, Policy
 from carrywise.strategy.control.stationary import solve_stationary
 from carrywise.strategy.control.terms import show_half_life
@@ -38,6 +40,11 @@ class Solution(Result):
     def finite(self) -> Finite:
         """The finite-horizon solution, whose `.at(t)` is the policy at that time."""
         return solve_finite(self.model)
+
+    @cached_property
+    def shown(self) -> Policy[Any]:
+        """The finite-horizon policy at `times`."""
+        return self.finite.at(self.times)
 
     @cached_property
     def closed_loop(self) -> ClosedLoop:
@@ -121,32 +128,52 @@ class Solution(Result):
         )
 
 
+@overload
 def solve(
-    model: Model | str | Path | None = None,
+    model: Model | None = None, *, at: Sequence[float] | None = None, horizon: str = "both"
+) -> Solution: ...
+@overload
+def solve(
+    model: GeneralModel | str | Path, *, at: Sequence[float] | None = None, horizon: str = "both"
+) -> Any: ...
+@public
+def solve(
+    model: Model | GeneralModel | str | Path | None = None,
     *,
     at: Sequence[float] | None = None,
     horizon: str = "both",
-) -> Solution:
-    """Solve a model, or a model file; with neither, the paper's example.
+) -> Any:
+    """Solve a model's HJB equation, which reduces to Riccati equations.
 
-    `at` lists the times at which to show the finite-horizon solution. A problem with no solution
-    raises `NoSolution`, and `horizon="stationary"` or `"finite"` then asks for the other alone.
+    Parameters
+    ----------
+    model : Model or path, optional
+        A model, plain or general, or its file. By default the paper's example.
+    at : sequence of float, optional
+        Times in years at which to show the finite-horizon solution. By default 0, T/2, 0.9 T, T.
+    horizon : {"both", "stationary", "finite"}
+        The problems to solve. One with no solution is refused, so ask for the other alone.
+
+    Returns
+    -------
+    Solution
+        Its `stationary` and `finite.at(t)` are policies, with gains, `aim`, `rate` and `value`.
+        For a general model, each gain is an array by regime and market.
     """
-    model = model if isinstance(model, Model) else Model.load(model)
+    model = as_model(model)
     if horizon not in HORIZONS:
         raise InputError(f"--horizon '{horizon}' is not known. {suggest(horizon, HORIZONS)}")
     times = [share * model.T for share in (0, 0.5, 0.9, 1)] if at is None else at
-    solution = Solution(model, tuple(map(float, times)), HORIZONS[horizon])
+    kind: Any = Solution if isinstance(model, Model) else GeneralSolution
+    solution = kind(model, tuple(map(float, times)), HORIZONS[horizon])
     problems, solved = [], []
     for name in solution.horizons:
         try:
-            getattr(solution, name)
+            getattr(solution, "shown" if name == "finite" else name)
             solved.append(name)
         except NoSolution as error:
             problems.append(str(error))
     if problems:
         problems += [f"The {name} problem has one: ask with --horizon {name}." for name in solved]
         raise NoSolution(" ".join(problems + model.warnings()))
-    if "finite" in solved:
-        solution.finite.at(solution.times)
     return solution

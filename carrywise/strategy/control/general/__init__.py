@@ -1,0 +1,1 @@
+"""The general problem: several markets, flows, regimes and default, in any combination."""
