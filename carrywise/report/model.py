@@ -12,6 +12,7 @@ from carrywise.report.chart import (
     Panel,
     bars,
     chart,
+    colours,
     line,
     points,
     titled,
@@ -19,9 +20,10 @@ from carrywise.report.chart import (
     values,
     whiskers,
 )
+from carrywise.strategy.control.general.solution import GeneralSolution
 from carrywise.strategy.control.solution import Solution
 from carrywise.strategy.estimation.calibration import Calibration
-from carrywise.units import DAY, YEAR, parse_duration
+from carrywise.units import DAY, YEAR, Floats, parse_duration
 
 MOST_SETTLEMENTS = 6000
 GAINS = {
@@ -129,12 +131,18 @@ def _funding(result: Calibration) -> Chart:
     )
 
 
-def solution_charts(result: Solution) -> Iterator[Chart]:
-    """The three gains over time, against their stationary values."""
-    horizon = result.model.T
+def solution_charts(result: Solution | GeneralSolution) -> Iterator[Chart]:
+    """The gains over time, against their stationary values."""
     # At real scales all the change comes in the last instants, so sample those densely.
     shares = np.union1d(np.linspace(0, 1, 301), 1 - np.geomspace(1e-6, 1, 200))
-    time, panels = horizon * shares, []
+    time = result.model.T * shares
+    if isinstance(result, GeneralSolution):
+        return _general_gains(result, time)
+    return _gains(result, time)
+
+
+def _gains(result: Solution, time: Floats) -> Iterator[Chart]:
+    panels = []
     finite = result.finite.at(time) if "finite" in result.horizons else None
     for gain, label in GAINS.items():
         traces = []
@@ -152,3 +160,38 @@ def solution_charts(result: Solution) -> Iterator[Chart]:
         *panels,
         x=titled("t, years"),
     )
+
+
+def _general_gains(result: GeneralSolution, time: Floats) -> Iterator[Chart]:
+    model, k = result.model, result.model.size
+    solved = {}
+    if "finite" in result.horizons:
+        solved["solid"] = result.finite.gains(time)
+    if "stationary" in result.horizons:
+        solved["dash"] = np.repeat(result.stationary.gains[None], len(time), axis=0)
+    own = np.arange(k)
+    columns = {"Own γ_N": own, "Own γ_D": k + own, "γ_Z": [-2] * k, "γ_0": [-1] * k}
+    if not model.flows.tracking:
+        del columns["γ_Z"]
+    colour = colours(model.names)
+    for regime, title in enumerate(model.regimes):
+        panels = [
+            Panel(
+                label,
+                [
+                    line(time, gains[:, regime, j, column[j]], name, colour[name], dash=dash)
+                    for dash, gains in solved.items()
+                    for j, name in enumerate(model.names)
+                ],
+            )
+            for label, column in columns.items()
+        ]
+        several = len(model.regimes) > 1
+        yield chart(
+            f"gains_{regime + 1}" if regime else "gains",
+            "The gains over time" + f", in regime {title}" * several,
+            "Each market's gains on its own position and basis, on flows, and its constant. "
+            "Solid lines have a horizon, and dashed ones are stationary.",
+            *panels,
+            x=titled("t, years"),
+        )

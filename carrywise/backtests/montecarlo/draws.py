@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,12 +16,12 @@ from carrywise.backtests.stats.distribution import Distribution, describe
 from carrywise.backtests.synthetic.markets import named_process
 from carrywise.backtests.synthetic.processes import Process
 from carrywise.data.market import Market
-from carrywise.errors import InputError
+from carrywise.errors import InputError, public
 from carrywise.strategy.account import Account
 from carrywise.strategy.estimation.calibration import Calibration
 from carrywise.strategy.policies.base import Strategy
 from carrywise.strategy.policies.registry import DEFAULT, StrategyLike, as_strategies
-from carrywise.tables import Result, Summary, Table, percent, write_csv
+from carrywise.tables import Result, Summary, Table, percent
 from carrywise.units import When
 
 DRAWS, MOST_DRAWS = 100, 100_000
@@ -70,11 +69,8 @@ class Draws(Result):
             "warnings": self.warnings,
         }
 
-    def write(self, folder: str | Path) -> Path:
-        """Write `result.json`, and the table as `draws.csv`."""
-        folder = super().write(folder)
-        write_csv(self.table, folder / "draws.csv")
-        return folder
+    def frames(self) -> Iterable[tuple[str, pd.DataFrame]]:
+        yield "draws", self.table
 
     def summary(self) -> Summary:
         returns, risks, verdict = [], [], []
@@ -155,6 +151,7 @@ class _Draw(NamedTuple):
     warnings: tuple[str, ...]
 
 
+@public
 def simulate_strategies(
     market: str | Process = "synthetic",
     strategies: StrategyLike | Iterable[StrategyLike] = (DEFAULT, "hold"),
@@ -169,11 +166,36 @@ def simulate_strategies(
     client: Any = None,
     progress: Progress | None = None,
 ) -> Draws:
-    """Backtest each strategy on `paths` draws of a synthetic market, named as for `load_market`.
+    """Backtest each strategy on many draws of a synthetic market, with the full account.
 
-    `source` is what "synthetic:bootstrap" or "synthetic:calibrated" draws from, in place of
-    `from=`. `seed` defaults to the one in the name. Draw i is the market with the seed
-    `seed × 100,000 + i`, so that different seeds share no market. `client` is a Dask client.
+    Parameters
+    ----------
+    market : str
+        A synthetic market, named as for `load_market`.
+    strategies : Strategy, str or a sequence of them
+        What to run on each draw.
+    account : Account, optional
+        Its terms.
+    source : Market or Calibration, optional
+        What "synthetic:bootstrap" or "synthetic:calibrated" draws from, in place of `from=`.
+    paths : int
+        The number of draws.
+    seed : int, optional
+        By default the one in the name. Draw i is the market with the seed `seed × 100,000 + i`,
+        so that different seeds share no market.
+    start, end : str or datetime, optional
+        The first and last traded bar of each draw, in UTC.
+    threads : int, optional
+        By default one for each core.
+    client : dask.distributed.Client, optional
+        A cluster to run on, in place of threads.
+    progress : callable, optional
+        Called with a task's name, the draws done and their total.
+
+    Returns
+    -------
+    Draws
+        A `table` with a row for each strategy on each draw, and their `distributions`.
     """
     paths = check_count(paths, "--paths", 2, MOST_DRAWS)
     if not isinstance(market, str | Process) or not isinstance(source, Market | Calibration | None):

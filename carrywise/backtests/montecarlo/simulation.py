@@ -1,21 +1,29 @@
 """The result of the paper's experiment."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from carrywise.backtests.stats.distribution import Distribution
+from carrywise.strategy.control.general.model import GeneralModel
+from carrywise.strategy.control.general.solution import describe
 from carrywise.strategy.control.model import Model
-from carrywise.tables import Result, Summary, Table, number, percent, write_csv
+from carrywise.tables import Result, Summary, Table, number, percent
 from carrywise.units import Floats
 
 VARIABLES = ("D", "N", "X")
 BAND_LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 # Chance takes an objective this many standard errors from its value in one run of 370.
 UNLIKELY = 3
+IGNORED = {
+    "flows": "Flows",
+    "regimes": "Regimes",
+    "cross_effects": "Cross-impact and covariance",
+    "default": "Default",
+}
+_COST = ("Cost", "Std error", "Predicted", "Of value")
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +65,13 @@ class Mistake(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation(Result):
-    """The `finite` and `stationary` policies, and any mistaken ones, on the same noise."""
+    """The `finite` and `stationary` policies, and any mistaken ones, on the same noise.
 
-    model: Model
+    For a general model, D is the mean of the bases and N the total position. `ignoring` has the
+    finite-horizon policy without each extension.
+    """
+
+    model: Model | GeneralModel
     paths: int
     steps: int
     seed: int
@@ -69,6 +81,7 @@ class Simulation(Result):
     mistakes: tuple[Mistake, ...]
     finished: bool
     warnings: tuple[str, ...]
+    ignoring: Mapping[str, Outcome] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -80,32 +93,41 @@ class Simulation(Result):
                 {"parameter": name, "true": true, "believed": believed, **outcome.to_dict()}
                 for name, true, believed, outcome in self.mistakes
             ],
+            **self._ignored(),
             "bands": {"paths": self.band_paths, **self._band_columns()},
             "warnings": self.warnings,
         }
 
-    def write(self, folder: str | Path) -> Path:
-        """Write `result.json` and `bands.csv`."""
+    def frames(self) -> Iterator[tuple[str, Any]]:
         import pandas as pd
 
-        folder = super().write(folder)
-        write_csv(pd.DataFrame(self._band_columns()), folder / "bands.csv")
-        return folder
+        yield "bands", pd.DataFrame(self._band_columns())
 
     def summary(self) -> Summary:
-        model = ", ".join(f"{key} = {value:g}" for key, value in self.model.to_dict().items())
+        if isinstance(self.model, Model):
+            title = "The paper's experiment"
+            truth = ", ".join(f"{key} = {value:g}" for key, value in self.model.to_dict().items())
+        else:
+            title, first = "The general model", self.model.regimes[0]
+            truth = f"{describe(self.model)}. D is the mean basis and N the total position"
+            if len(self.model.regimes) > 1:
+                truth += f". Policies observe the regime, and each path starts in {first}"
+        tables = [self._objectives(), *self._ignoring(), self._wealth(), self._bands()]
         return Summary(
-            f"The paper's experiment (synthetic): {self.paths:,} paths of {self.steps:,} steps, "
-            f"seed {self.seed}",
+            f"{title} (synthetic): {self.paths:,} paths of {self.steps:,} steps, seed {self.seed}",
             self._verdict(),
-            [self._objectives(), self._wealth(), self._bands(), *self._mistakes()],
+            [*tables, *self._mistakes()],
             [
-                f"The model is true: {model}.",
+                f"The model is true: {truth}.",
                 "There are no fees, delay, interest, margin or limit, and shorts are allowed. The "
                 "price is 1. Each path starts at D = m, N = 0, and pays λ_T N² / 2 at T.",
             ],
             self.warnings,
         )
+
+    def _ignored(self) -> dict[str, Any]:
+        found = {name: outcome.to_dict() for name, outcome in self.ignoring.items()}
+        return {} if isinstance(self.model, Model) else {"ignoring": found}
 
     def _band_columns(self) -> dict[str, Floats]:
         return {"t": self.times} | {
@@ -135,6 +157,12 @@ class Simulation(Result):
                 0,
                 f"An objective lies {gap:.1f} standard errors from the equations. Run more --paths "
                 "or --steps before relying on it.",
+            )
+        if self.ignoring:
+            name, outcome = max(self.ignoring.items(), key=lambda item: item[1].loss)
+            lines.append(
+                f"The dearest extension to ignore is {name.replace('_', ' ')}, at "
+                f"{outcome.loss:.3g} ± {outcome.loss_std_error:.2g}."
             )
         if self.mistakes and finite.predicted:
             name, true, believed, outcome = max(self.mistakes, key=lambda m: m.outcome.loss)
@@ -186,20 +214,30 @@ class Simulation(Result):
             f"The basis D, position N and wealth X, on the first {self.band_paths:,} paths.",
         )
 
+    def _ignoring(self) -> list[Table]:
+        rows = [[IGNORED[name], *self._cost(outcome)] for name, outcome in self.ignoring.items()]
+        note = "The finite-horizon policy, solved without the extension and run on the same draws."
+        title = "What ignoring an extension costs"
+        return [Table(title, ["Ignoring", *_COST], rows, note)] if rows else []
+
     def _mistakes(self) -> list[Table]:
-        best = self.policies["finite"].predicted
         rows = [
-            [
-                *(name, f"{true:g}", f"{believed:g}", number(o.loss, ".3g")),
-                *(number(o.loss_std_error, ".2g"), number(best - o.predicted, ".3g")),
-                self._share(o.loss),
-            ]
-            for name, true, believed, o in self.mistakes
+            [name, f"{true:g}", f"{believed:g}", *self._cost(outcome)]
+            for name, true, believed, outcome in self.mistakes
         ]
-        header = ["Parameter", "True", "Believed", "Cost", "Std error", "Predicted", "Of value"]
+        header = ["Parameter", "True", "Believed", *_COST]
         note = "The finite-horizon policy, solved with the wrong value and run on the same noise."
+        if isinstance(self.model, GeneralModel):
+            note += " Values are means over the markets and regimes."
         return [Table("What a wrong parameter costs", header, rows, note)] if rows else []
+
+    def _cost(self, outcome: Outcome) -> list[str]:
+        predicted = self.policies["finite"].predicted - outcome.predicted
+        return [
+            *(number(outcome.loss, ".3g"), number(outcome.loss_std_error, ".2g")),
+            *(number(predicted, ".3g"), self._share(outcome.loss)),
+        ]
 
     def _share(self, loss: float) -> str:
         best = self.policies["finite"].predicted
-        return percent(loss / best if best else None, 1)
+        return percent(loss / abs(best) if best else None, 1)

@@ -10,6 +10,9 @@ from carrywise.strategy.control.model import Model
 from carrywise.strategy.control.policy import Policy
 from carrywise.units import Floats
 
+# A slower mode than this share of the fastest is lost in rounding, and so is its variance.
+_RESOLVED = 1e-15
+
 
 @dataclass(frozen=True, eq=False)
 class ClosedLoop:
@@ -34,11 +37,15 @@ def close_loop(model: Model, policy: Policy[float]) -> ClosedLoop:
     gamma_n, gamma_d = policy.gamma_n, policy.gamma_d
     kappa = model.kappa + model.mu * gamma_d
     drift = np.array([[-kappa, -model.mu * gamma_n], [gamma_d, gamma_n]])
+    eigenvalues = np.sort_complex(np.linalg.eigvals(drift))[::-1]
+    covariance = np.full((2, 2), np.nan)
+    if -eigenvalues[0].real > _RESOLVED * abs(drift).max():
+        covariance = solve_continuous_lyapunov(drift, -np.diag([model.c * model.c, 0.0]))
     return ClosedLoop(
         drift=drift,
-        eigenvalues=np.sort_complex(np.linalg.eigvals(drift))[::-1],
+        eigenvalues=eigenvalues,
         effective_kappa=kappa,
         # At rest nothing trades, so the account's impact leaves the mean basis where it was.
         mean=np.array([model.m, policy.aim(model.m)]),
-        covariance=solve_continuous_lyapunov(drift, -np.diag([model.c * model.c, 0.0])),
+        covariance=covariance,
     )

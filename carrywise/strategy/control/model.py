@@ -75,9 +75,7 @@ class Model(Settings):
     mu: float = Field(EXAMPLE["mu"], ge=0)
     lambda_: float = Field(EXAMPLE["lambda"], gt=0, alias="lambda")
     phi: float = Field(EXAMPLE["phi"], gt=0, description="Without it nothing limits the position.")
-    rho: float = Field(
-        EXAMPLE["rho"], gt=0, description="An endless, undiscounted income has no value."
-    )
+    rho: float = Field(EXAMPLE["rho"], gt=0, description="Endless income needs a discount.")
     T: float = Field(EXAMPLE["T"], gt=0, description="It is in years.")
     lambda_T: float = Field(EXAMPLE["lambda_T"], ge=0)
     rho_finite: float = Field(0.0, ge=0)

@@ -51,6 +51,10 @@ class Solution(Result):
         """The dynamics of (D, N) under the stationary policy."""
         return close_loop(self.model, self.stationary)
 
+    def warnings(self) -> list[str]:
+        """Which of the model's values were not given."""
+        return self.model.warnings()
+
     def to_dict(self) -> dict[str, Any]:
         found: dict[str, Any] = dict.fromkeys(("stationary", "finite", "closed_loop"))
         if "stationary" in self.horizons:

@@ -170,7 +170,7 @@ def test_closed_loop_moments_solve_their_equations():
 
 def test_free_money_at_the_close_is_refused_and_the_stationary_problem_offered():
     model = Model(mu=3, lambda_T=0.1, T=5)
-    with pytest.raises(NoSolution, match=r"0\.114 years before T.*free money.*horizon stationary"):
+    with pytest.raises(NoSolution, match=r"0\.114 years before T.*free money.*`horizon` station"):
         solve(model)
     assert solve(model, horizon="stationary").to_dict()["finite"] is None
     assert solve(model.replace(T=0.11)).finite.at(0).value(0.04, 1) > 0

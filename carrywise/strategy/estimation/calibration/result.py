@@ -160,13 +160,12 @@ class Calibration(Result):
                 market=stored["market"],
             )
 
-    def write(self, folder: str | Path) -> Path:
-        """Write `result.json`, `calibration.json`, and a `model.toml` that states its terms."""
-        folder = super().write(folder)
+    def _save(self, folder: Path, format: str) -> None:
+        """With `calibration.json`, and a `model.toml` that states its terms."""
+        super()._save(folder, format)
         self.save(folder / "calibration.json")
         notes = [self.summary().title, *textwrap.wrap(self._model_terms(), 90)]
         self.model().save(folder / "model.toml", notes)
-        return folder
 
     def _model_terms(self) -> str:
         staking, hurdle = self._yields(None)

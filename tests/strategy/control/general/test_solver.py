@@ -10,7 +10,7 @@ from tests.strategy.control.general.models import MILD, STIFF, random_model
 
 
 def hjb_terms(model, policy, regime, n, d, z, rate):
-    """The reward and the expected change in value, written from the problem and not its matrices."""
+    """The reward and the expected change in value, from the problem and not its matrices."""
     k, flows = model.size, model.flows
     own = {key: array[regime] for key, array in model.by_regime().items()}
 
@@ -93,7 +93,7 @@ def test_it_is_refused_exactly_where_the_closed_form_is():
 
 def test_a_brief_regime_may_be_one_that_has_no_solution_alone():
     def model(leaving):
-        bad = {"switch": [leaving, 0], "q": -3.0, "mu": 3.0}
+        bad = {"switch": [leaving, 0], "q": -12.0}
         return Model(regime=[{"switch": [0, 1.0]}, bad])
 
     assert np.isfinite(solve(model(200.0), horizon="stationary").stationary.P).all()
