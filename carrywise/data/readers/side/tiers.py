@@ -23,7 +23,7 @@ def read_tier_table(path: str | Path) -> list[tuple[float, float]]:
     table = [
         (number, [cell.strip() for cell in row])
         for number, row in enumerate(csv.reader(lines, delimiter=mark, skipinitialspace=True), 1)
-        if sum(bool(cell.strip()) for cell in row) > 1
+        if len(row) > 1 and any(map(str.strip, row))
     ]
     first = next((i for i, (_, row) in enumerate(table) if any(map(_is_number, row))), None)
     if first is None:

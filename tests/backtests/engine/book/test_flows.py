@@ -119,3 +119,8 @@ def test_a_paced_close_sells_steadily_and_never_holds_a_strategy_back():
     # 750,000 slips 75 bp in one hour, so it takes 8 bars at 10 bp or less.
     assert stays.ledger["exposure"][-9:].tolist() == approx(np.arange(8, -1, -1) / 8, abs=2e-3)
     assert not leaves.ledger["position"][194:].any()
+
+
+def test_a_redemption_that_is_still_unpaid_has_not_left_the_margin():
+    market = small_market([100] * 6, high=[100, 100, 100, 100, 120, 100], stale=[3, 4])
+    assert not run_of(market, scripted(1), flows=flows({3: -4e5})).liquidations

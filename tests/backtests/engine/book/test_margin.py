@@ -119,3 +119,21 @@ def test_tiers_are_read_from_a_file(tmp_path, text):
 def test_bad_tiers_are_refused(tiers, message):
     with pytest.raises(InputError, match=message):
         Account(maintenance_tiers=tiers)
+
+
+def test_funding_is_paid_from_the_venues_balance():
+    market = small_market([100] * 5, funding={2: -0.01})
+    ledger = run_of(market, buy_and_keep(0.4, 5), margin="venue").ledger
+    assert ledger["margin"][2] == approx(97e3)
+
+
+def test_a_top_up_is_no_larger_than_the_cash_that_is_free():
+    # The spot leg's gain is not cash, and a stale market cannot be sold to raise any.
+    market = small_market([100, 100, 110, 110, 110], stale=[2, 3])
+    ledger = run_of(market, scripted(1), margin="venue", transfer_delay=0).ledger
+    assert ledger["margin"][1:4].tolist() == approx([250e3, 175e3, 175e3])
+
+
+def test_coins_as_margin_rise_with_a_wick():
+    market = small_market([100] * 4, high=[100, 100, 150, 100])
+    assert not run_of(market, scripted(1), margin="spot").liquidations
