@@ -28,7 +28,7 @@ INK, GREY = "#1f2933", "#8a949e"
 PALETTE = (BLUE, ORANGE, GREEN, PINK, SKY, RED, "#7d5ba6", "#8c6d31", INK)
 _USUAL = {"banded": BLUE, "feedback": ORANGE, "threshold": GREEN, "hold": INK, "cash": GREY}
 _USUAL |= {"hindsight": PINK, "paper": BLUE, "backtest": ORANGE}
-_USUAL |= {"finite": ORANGE, "stationary": BLUE}
+_USUAL |= {"rotate": SKY, "finite": ORANGE, "stationary": BLUE}
 DIVERGING = [[0, RED], [0.5, "#f7f7f7"], [1, BLUE]]
 
 
@@ -69,6 +69,12 @@ def colours(names: Iterable[str]) -> dict[str, str]:
 def faint(colour: str, opacity: float = 0.2) -> str:
     """A colour that can be seen through."""
     return f"rgba({','.join(map(str, bytes.fromhex(colour[1:])))},{opacity})"
+
+
+def tint(colour: str, whiteness: float) -> str:
+    """A paler shade of a colour, which at 1 can still be seen on white."""
+    mixed = (round(part + 0.85 * whiteness * (255 - part)) for part in bytes.fromhex(colour[1:]))
+    return f"#{bytes(min(part, 255) for part in mixed).hex()}"
 
 
 def values(numbers: ArrayLike) -> list[Any]:

@@ -10,8 +10,9 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
-from carrywise.errors import InputError
+from carrywise.errors import InputError, public
 from carrywise.report.chart import Chart, text
+from carrywise.report.topics import by_topic
 from carrywise.tables import Result, Summary, Table, to_json
 from carrywise.version import __version__
 
@@ -20,6 +21,7 @@ _CHARTS = {
     "Backtest": "runs:backtest_charts",
     "Calibration": "model:calibration_charts",
     "Solution": "model:solution_charts",
+    "GeneralSolution": "model:solution_charts",
     "Simulation": "simulation:simulation_charts",
     "Draws": "simulation:draws_charts",
     "Sweep": "sweep:sweep_charts",
@@ -36,8 +38,20 @@ _LIBRARIES = ("numpy", "scipy", "numba", "pandas")
 LONGEST_LIST = 500
 
 
+@public
 def figures(result: Result) -> dict[str, Any]:
-    """The figures of a result's page, as `plotly.graph_objects.Figure`, by name."""
+    """The figures of a result's page, to show in a notebook or to change.
+
+    Parameters
+    ----------
+    result : Result
+        What `backtest`, `sweep`, `calibrate` or any other study returned.
+
+    Returns
+    -------
+    dict
+        Each `plotly.graph_objects.Figure` by its name, in the order of the page.
+    """
     from plotly.graph_objects import Figure
 
     def titled(chart: Chart) -> dict[str, Any]:
@@ -47,10 +61,23 @@ def figures(result: Result) -> dict[str, Any]:
     return {chart.key: Figure(chart.data, titled(chart)) for chart in _contents(result)[1]}
 
 
+@public
 def write_report(result: Result, path: str | Path, *, command: str | None = None) -> Path:
-    """Write a result as one HTML file that needs no network. A folder gets `report.html`.
+    """Write a result as one HTML file that needs no network.
 
-    `command` is what made the result, to be recorded at the foot of the page.
+    Parameters
+    ----------
+    result : Result
+        What `backtest`, `sweep`, `calibrate` or any other study returned.
+    path : str or path
+        A file ending in .html, or a folder, which gets `report.html`.
+    command : str, optional
+        What made the result, to be recorded at the foot of the page.
+
+    Returns
+    -------
+    Path
+        The file that was written.
     """
     from jinja2 import Environment, StrictUndefined
 
@@ -66,11 +93,13 @@ def write_report(result: Result, path: str | Path, *, command: str | None = None
     page = environment.from_string((here / "page.html").read_text("utf-8")).render(
         summary=summary,
         leading=_leading(summary.tables),
+        assumptions=by_topic(summary.assumptions),
         command=command,
         charts=charts,
         plots=[{"data": chart.data, "layout": chart.layout} for chart in charts],
         record=record,
         provenance=list(_provenance(record)),
+        sources=list(_sources(record)),
         style=(here / "page.css").read_text("utf-8"),
         plotly=(resources.files("plotly") / "package_data/plotly.min.js").read_text("utf-8"),
     )
@@ -124,11 +153,22 @@ def _provenance(record: dict[str, Any]) -> Iterator[tuple[str, str]]:
         value = record.get(key)
         for part in value if key == "markets" and value else [value]:
             if part not in (None, {}):
-                yield key, _inline(part)
+                yield key, _inline(part | {"markets": None} if _markets_of(part) else part)
     strategies = record.get("strategies")
     for name, run in strategies.items() if isinstance(strategies, dict) else ():
         if run.get("settings"):
             yield name, _inline(run["settings"])
+
+
+def _markets_of(book: Any) -> dict[str, Any]:
+    markets = book.get("markets") if isinstance(book, dict) and "digest" in book else None
+    return markets if isinstance(markets, dict) else {}
+
+
+def _sources(record: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    """What identifies each market of a book."""
+    for name, market in _markets_of(record.get("market")).items():
+        yield name, _inline(market)
 
 
 def _inline(value: Any) -> str:

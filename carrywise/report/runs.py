@@ -5,10 +5,15 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from carrywise.backtests.engine.cash_flows import SOURCES
-from carrywise.backtests.historical.backtest import Backtest, Run
-from carrywise.backtests.historical.verdict import earned
-from carrywise.backtests.stats.metrics import cash_growth, drawdown, headroom
-from carrywise.data.market import Market, yearly_funding
+from carrywise.backtests.historical.comparison import Comparison
+from carrywise.backtests.historical.runs import Run
+from carrywise.backtests.historical.tables import earned
+from carrywise.backtests.historical.verdict import yardstick
+from carrywise.backtests.stats.metrics import drawdown, headroom, month_rows, monthly_returns
+from carrywise.data.book import Book
+from carrywise.data.market import Bars, Market, yearly_funding
+from carrywise.report.book.allocation import allocation_chart, funding_chart, profit_charts
+from carrywise.report.book.fund import open_interest_chart, supply_chart
 from carrywise.report.chart import (
     BLUE,
     DIVERGING,
@@ -33,10 +38,11 @@ from carrywise.report.chart import (
     text,
     unlisted,
     values,
+    whiskers,
 )
 from carrywise.report.fits import fits_chart
 from carrywise.strategy.policies.baselines import Cash
-from carrywise.units import Floats
+from carrywise.units import Floats, Ints
 
 Runs = Mapping[str, Run]
 # Figures that are drawn for each strategy stop here, to bound the size of the page.
@@ -48,62 +54,102 @@ SOURCE_COLOURS |= {"peg": "#7d5ba6", "liquidation": "#8b1a1a", "crowding": "#8c6
 MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
 
 
-def backtest_charts(result: Backtest) -> Iterator[Chart]:
+def backtest_charts(result: Comparison) -> Iterator[Chart]:
     """A backtest's figures, in the order of its page."""
     extra = {} if result.hindsight is None else {"hindsight": result.hindsight}
-    return run_charts(result.market, result.runs, extra, result.hold)
+    return run_charts(result.market, result.runs, extra, yardstick(result))
 
 
-def run_charts(market: Market, runs: Runs, extra: Runs, hold: Run | None = None) -> Iterator[Chart]:
+def run_charts(
+    market: Market | Book, runs: Runs, extra: Runs, rival: tuple[str, Run] | None = None
+) -> Iterator[Chart]:
     """Figures for runs on the bars of `market`. The `extra` ones appear in comparisons only."""
-    compared = {**runs, **extra}
+    compared, time = {**runs, **extra}, market.time
     colour = colours(compared)
     trading = [(name, run) for name, run in runs.items() if not isinstance(run.strategy, Cash)]
     detailed = dict(trading[:MOST_DETAILED])
-    yield _equity(market, runs, extra, colour)
-    rivals = {name: run for name, run in {**detailed, **extra}.items() if run is not hold}
-    if hold is not None and rivals:
-        caption = (
-            "Equity over that of simply holding. A lead won in one spell is weaker evidence than "
-            "a steady one."
-        )
-        yield lead_chart(market, rivals, "hold", hold, colour, caption)
-    yield _positions(market, detailed, colour)
+    book = market if isinstance(market, Book) and len(market.members) > 1 else None
+    flows = any("forced_sale" in run.ledger for run in runs.values())
+    yield _equity(time, runs, extra, colour, flows)
+    if book is not None and detailed:
+        yield allocation_chart(book, detailed)
+        yield funding_chart(book)
+    if rival is not None:
+        yield from _against(market, {**detailed, **extra}, *rival, colour)
+    if book is None:
+        alone = market.members[0].market if isinstance(market, Book) else market
+        yield _positions(alone, detailed, colour)
+    elif detailed:
+        yield from profit_charts(detailed, colour)
+    if flows:
+        yield supply_chart(time, detailed or runs, colour)
+    if detailed and (flows or any(run.performance.pnl["crowding"] for run in detailed.values())):
+        yield open_interest_chart(time, detailed, colour, book is not None)
     yield _sources(compared)
     if detailed:
         yield _years({**detailed, **extra}, colour)
-        yield _months(market, detailed)
-    if any(run.ledger["short"].any() for run in detailed.values()):
-        yield _margin(market, detailed, colour)
+        yield _months(time, detailed)
+    if any(run.ledger["exposure"].any() for run in detailed.values()):
+        yield _margin(time, detailed, colour)
     for name, run in detailed.items():
-        yield from fits_chart(name, run.fits, int(market.time[-1]), colour[name])
+        yield from fits_chart(name, run.fits, int(time[-1]), colour[name])
 
 
 def lead_chart(
-    market: Market, runs: Runs, name: str, base: Run, colour: Mapping[str, str], caption: str
+    market: Bars, runs: Runs, name: str, base: Run, colour: Mapping[str, str], caption: str
 ) -> Chart:
-    """Each run's equity over that of `base`."""
-    level = base.ledger["equity"].where(base.ledger["equity"] > 0)
-    lead = [
-        line(market.time, r.ledger["equity"] / level - 1, n, colour[n]) for n, r in runs.items()
-    ]
+    """Each run's net asset value over that of `base`."""
+    level = base.ledger["nav"].where(base.ledger["nav"] > 0)
+    lead = [line(market.time, r.ledger["nav"] / level - 1, n, colour[n]) for n, r in runs.items()]
     panel = Panel("Lead so far", first_on_top(lead), "+~%")
     return chart(f"against_{name}", f"Lead over {name}", caption, panel)
 
 
-def _equity(market: Market, runs: Runs, extra: Runs, colour: Mapping[str, str]) -> Chart:
+def _against(
+    market: Bars, runs: Runs, rival: str, base: Run, colour: Mapping[str, str]
+) -> Iterator[Chart]:
+    """The lead over the yardstick as it grew, and as a gain a year with its interval."""
+    if not (runs := {name: run for name, run in runs.items() if run is not base}):
+        return
+    several = isinstance(market, Book) and len(market.members) > 1
+    which = "the best simple rule" if several else "simply holding"
+    caption = (
+        f"Net asset value over that of {which}. A lead won in one spell is weaker evidence than "
+        "a steady one."
+    )
+    yield lead_chart(market, runs, rival, base, colour, caption)
+    marks = []
+    for name, run in runs.items():
+        if np.isfinite((gain := run.gain(base)).low):
+            mark = points([0.0], [gain.estimate], name, colour[name], size=10) | {"x": [text(name)]}
+            reach = whiskers([gain.estimate - gain.low], [gain.high - gain.estimate], colour[name])
+            marks.append(unlisted(mark | reach))
+    if marks:
+        yield chart(
+            "gain",
+            f"Gain over {rival}, with its 95% interval",
+            "Where the interval crosses zero, the gain or the loss could be luck.",
+            Panel("Gain a year", marks, "+~%", axis={"rangemode": "tozero", "zerolinecolor": INK}),
+            x={"type": "category", "showgrid": False},
+            hovermode="closest",
+        )
+
+
+def _equity(time: Ints, runs: Runs, extra: Runs, colour: Mapping[str, str], flows: bool) -> Chart:
     def draw(name: str, series: Floats, width: float) -> Trace:
         dash = "dot" if name in extra else "solid"
-        return line(market.time, series, name, colour[name], width=width, dash=dash)
+        return line(time, series, name, colour[name], width=width, dash=dash)
 
-    equity = {name: run.ledger["equity"].to_numpy() for name, run in {**runs, **extra}.items()}
-    levels = [draw(name, series, 1.6) for name, series in equity.items()]
-    falls = [draw(name, -drawdown(series), 1) for name, series in equity.items()]
+    ledgers = {name: run.ledger for name, run in {**runs, **extra}.items()}
+    label, column = ("Net asset value", "nav") if flows else ("Equity", "equity")
+    levels = [draw(name, each[column].to_numpy(), 1.6) for name, each in ledgers.items()]
+    falls = [draw(name, -drawdown(each["nav"].to_numpy()), 1) for name, each in ledgers.items()]
+    unit = "for a unit that began at 1, so that no flow moves it" if flows else "in money"
     return chart(
         "equity",
-        "Equity and drawdown",
-        "After every cost, in the quote currency. Where runs are equal, the first hides the rest.",
-        Panel("Equity", first_on_top(levels), "", 2, {"exponentformat": "B"}),
+        f"{label} and drawdown",
+        f"After every cost, {unit}. Where runs are equal, the first hides the rest.",
+        Panel(label, first_on_top(levels), "", 2, {"exponentformat": "B"}),
         Panel("Drawdown", first_on_top(falls), "~%"),
     )
 
@@ -140,8 +186,14 @@ def _positions(market: Market, runs: Runs, colour: Mapping[str, str]) -> Chart:
 
 def _sources(runs: Runs) -> Chart:
     parts = [run.performance.contribution for run in runs.values()]
+    colour = dict.fromkeys(SOURCES, INK) | SOURCE_COLOURS
     stacks = [
-        bars(list(runs), [p[source] for p in parts], source.capitalize(), SOURCE_COLOURS[source])
+        bars(
+            list(runs),
+            [p[source] for p in parts],
+            source.capitalize(),
+            colour[source],
+        )
         for source in SOURCES
         if any(part[source] for part in parts)
     ]
@@ -176,17 +228,14 @@ def _years(runs: Runs, colour: Mapping[str, str]) -> Chart:
     )
 
 
-def _months(market: Market, runs: Runs) -> Chart:
-    month = (market.time[1:] - 1).astype("datetime64[ms]").astype("datetime64[M]").astype(np.int64)
-    months, starts = np.unique(month, return_index=True)
-    rows = np.append(starts, len(month))
+def _months(time: Ints, runs: Runs) -> Chart:
+    closes = time[month_rows(time)[1:]] - 1
+    months = closes.astype("datetime64[ms]").astype("datetime64[M]").astype(np.int64)
     years = np.arange(months[0] // 12, months[-1] // 12 + 1)
     panels = []
     for name, run in runs.items():
-        equity = run.ledger["nav"].where(run.ledger["nav"] > 0).to_numpy()[rows]
         grid = np.full(12 * len(years), np.nan)
-        cash = np.diff(cash_growth(run.ledger["cash_rate"].to_numpy(), market.time)[rows])
-        grid[months - 12 * years[0]] = 100 * (np.diff(np.log(equity)) - cash)
+        grid[months - 12 * years[0]] = 100 * monthly_returns(run.ledger)
         cells = {
             "type": "heatmap",
             "name": text(name),
@@ -217,15 +266,13 @@ def _months(market: Market, runs: Runs) -> Chart:
     )
 
 
-def _margin(market: Market, runs: Runs, colour: Mapping[str, str]) -> Chart:
+def _margin(time: Ints, runs: Runs, colour: Mapping[str, str]) -> Chart:
     traces = []
     for name, run in runs.items():
         room = np.clip(headroom(run.ledger), 0, 1)
-        traces.append(line(market.time, room, name, colour[name], width=1))
+        traces.append(line(time, room, name, colour[name], width=1))
         if len(hit := np.flatnonzero(run.ledger["liquidated"])):
-            traces.append(
-                points(market.time[hit], 0.0 * hit, "Liquidated", RED, symbol="x", size=9)
-            )
+            traces.append(points(time[hit], 0.0 * hit, "Liquidated", RED, symbol="x", size=9))
     return chart(
         "margin",
         "Margin",

@@ -18,12 +18,17 @@ from carrywise.tables import percent
 from tests.markets import small_market
 
 MARKET = ("synthetic", "--start", "2021-11-01", "--end", "2022-03-01")
+BOOK = ("synthetic:book,years=0.6", "--start", "2020-04-01")
 GRID = ("--strategy", "threshold", "--grid", "level=0:0.06:4")
 # For each kind of page: its command, and figures that it must have.
 PAGES = {
     "backtest": (
         ("backtest", *MARKET, "--hindsight"),
         {"equity", "position", "sources", "years", "months", "margin", "fits_feedback"},
+    ),
+    "book": (
+        ("backtest", *BOOK, "--capital", "1e9", "--hazard", "0.1"),
+        {"allocation", "funding", "gain", "by_market", "by_venue", "by_coin", "open_interest"},
     ),
     "cash alone": (("backtest", *MARKET, "--strategy", "cash"), {"equity"}),
     "calibrate": (
@@ -39,6 +44,8 @@ PAGES = {
     "stress": (("stress", *MARKET, "--strategy", "hold"), {"depeg"}),
     "paper": (("paper", "report", "--journal", "run.db"), {"equity", "position"}),
 }
+TABLES_FIT = """[...document.querySelectorAll('.scroll, td')].every(
+    box => box.scrollWidth <= box.clientWidth + 1)"""
 HOSTILE = '<script>window.hacked=1</script><img src=x onerror="window.hacked=1">%{x}'
 
 
@@ -96,6 +103,7 @@ def test_a_page_draws_every_figure_and_holds_the_json(kind, cli, visit, tmp_path
         assert width > 220, f"the legend or the labels squeeze {key}"
     assert "<span" not in page.locator("main").inner_text()
     assert page.evaluate("document.documentElement.scrollWidth") <= 390
+    assert page.evaluate(TABLES_FIT)
     assert json.loads(page.locator("#result").text_content()) == result
     assert f"carrywise {carrywise.__version__}" in page.locator("footer").inner_text()
     assert page.locator("footer dt").count() > 1
@@ -188,6 +196,23 @@ def test_names_stay_text(visit, synthetic, tmp_path):
     assert HOSTILE in page.locator("h1").inner_text()
     assert HOSTILE in page.locator("#equity .legendtext").all_text_contents()
     assert "<script>" not in result._repr_html_()
+
+
+def test_the_names_of_a_books_markets_stay_text(visit, tmp_path):
+    book = carrywise.load_book("synthetic:book,years=0.3,markets=4,venues=2")
+    names = [HOSTILE, "2024", "<b>x</b>", "a, b: c"]
+    members = (
+        replace(member, name=name, venue=HOSTILE + member.venue, coin=f"<i>{member.coin}")
+        for member, name in zip(book.members, names, strict=True)
+    )
+    result = carrywise.backtest(replace(book, members=tuple(members)), "hold")
+    page = visit(carrywise.write_report(result, tmp_path))
+    assert page.evaluate("window.hacked") is None
+    assert page.locator("main :is(img, script, b, i)").count() == 0
+    assert set(page.locator("#allocation .legendtext").all_text_contents()) == set(names)
+    assert page.locator("#by_market .ytick").all_text_contents()[1:] == names[1:]
+    assert page.locator("section.table", has_text="hold by market").get_by_text(HOSTILE).count()
+    assert page.evaluate("document.documentElement.scrollWidth") <= 390
 
 
 def test_a_name_is_no_formula_in_any_table(synthetic, tmp_path):

@@ -1,175 +1,192 @@
-"""A backtest in tables and plain words."""
+"""A backtest in plain words, each no surer than its interval."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator
 
-from carrywise.backtests.engine.cash_flows import SOURCES
+from carrywise.backtests.historical import tables
 from carrywise.backtests.historical.comparison import Comparison
 from carrywise.backtests.historical.runs import Run
+from carrywise.backtests.historical.tables import FIGURES as FIGURES
+from carrywise.backtests.historical.tables import WHOLE_YEAR, money, show_interval
 from carrywise.backtests.stats.intervals import Gain
-from carrywise.backtests.stats.metrics import Performance
+from carrywise.data.book import Book
 from carrywise.strategy.policies.baselines import Cash
-from carrywise.tables import Summary, Table, number, percent
-from carrywise.units import parse_time, show_time
+from carrywise.tables import Summary, percent
 
-Runs = Mapping[str, Run]
+# A gain a year below this is shown as 0.00%.
+_LEVEL = 5e-5
 
-WHOLE_YEAR = 0.995
 
-FIGURES: dict[str, Callable[[Performance], str]] = {
-    "Return a year": lambda p: percent(p.annual_return),
-    "Over cash": lambda p: percent(p.excess_return),
-    "Volatility": lambda p: percent(p.volatility),
-    "Sharpe": lambda p: number(p.sharpe),
-    "Worst drawdown": lambda p: percent(p.max_drawdown),
-    "Turnover a year": lambda p: number(p.turnover, ".1f"),
-    "Time in market": lambda p: percent(p.time_in_market, 0),
-    "Least room to liquidation": lambda p: percent(p.closest_approach, 1),
-    "Final equity": lambda p: number(p.final_equity, ",.0f"),
-}
+def yardstick(result: Comparison) -> tuple[str, Run]:
+    """What a strategy has to beat: on a book the best simple rule, and otherwise hold."""
+    best = result.best_simple
+    return ("hold", result.hold) if best is None else (best, result.simple[best])
 
 
 def summarise(result: Comparison) -> Summary:
     """What each strategy earned, how sure that is, and what it rests on."""
-    runs = dict(result.runs)
+    runs, (rival, base) = dict(result.runs), yardstick(result)
     if result.hindsight is not None:
         runs["hindsight"] = result.hindsight
-    gains = {name: run.gain(result.hold) for name, run in runs.items() if run is not result.hold}
+    gains = {name: run.gain(base) for name, run in runs.items() if run is not base}
+    several = isinstance(result.market, Book) and len(result.market.members) > 1
+    lead = next(((n, r) for n, r in result.runs.items() if not isinstance(r.strategy, Cash)), None)
+
     verdict = [check.describe() for check in result.lookahead.values() if not check.passed]
     if result.market.synthetic:
-        verdict.append("This market is synthetic. These figures say nothing about a real one.")
-    verdict += [_verdict(name, run, gains.get(name)) for name, run in result.runs.items()]
-    verdict += _unevenness(result.runs)
-    if result.hindsight is not None:
+        kind = "book" if several else "market"
+        verdict.append(f"This {kind} is synthetic. These figures say nothing about a real one.")
+    drawn = isinstance(result.market, Book) and bool(result.market.defaults)
+    verdict += [_earnings(n, run, rival, gains.get(n), drawn) for n, run in result.runs.items()]
+    if result.best_simple:
         verdict.append(
-            "In hindsight, knowing all future funding, the best timing between flat and hold "
-            f"earned {percent(result.hindsight.performance.excess_return)} a year over cash. "
-            "Nobody could have traded it."
+            f"The best simple rule was {rival}, at {percent(base.performance.excess_return)} a "
+            f"year over cash. It is picked in hindsight from {', '.join(result.simple)}."
         )
+    if lead:
+        verdict += [*_unevenness(*lead), *(_concentration(*lead) if several else ())]
+        verdict += _redemptions(*lead)
+    verdict += [_buffer(name, result[name], run) for name, run in result.unbuffered.items()]
+    if result.hindsight is not None:
+        verdict.append(_hindsight(result.hindsight, several))
     verdict += [check.describe() for check in result.lookahead.values() if check.passed]
-    tables = [
-        _overall(runs, gains),
-        _against_hold(gains, result.hold),
-        _sources(runs),
-        _years(runs),
+
+    unbuffered = {f"{name} with no buffer": run for name, run in result.unbuffered.items()}
+    found = [
+        tables.overall(runs, {"hold": result.hold, rival: base}),
+        tables.against(runs, gains, rival, base),
+        tables.by_source(runs),
+        tables.by_year(runs),
+        *(tables.by_place(*lead) if lead and several else ()),
+        tables.flows({**result.runs, **unbuffered}),
+        tables.liquidations(runs),
     ]
     return Summary(
         title=f"Backtest on {result.market.describe()}",
         verdict=verdict,
-        tables=[table for table in (*tables, _liquidations(runs)) if table.rows],
+        tables=[table for table in found if table.rows],
         assumptions=result.assumptions,
         warnings=result.warnings,
     )
 
 
-def _verdict(name: str, run: Run, over_hold: Gain | None) -> str:
+def _earnings(name: str, run: Run, rival: str, gain: Gain | None, drawn: bool) -> str:
     figures, excess = run.performance, run.gain()
     count = len(run.liquidations)
-    harm = f" It was liquidated {'once' if count == 1 else f'{count} times'}." if count else ""
+    harm = f" It was liquidated {_times(count)}." if count else ""
     if not math.isfinite(figures.excess_return):
         return f"{name} lost all of its capital.{harm}"
     if isinstance(run.strategy, Cash):
         return f"{name} earned the cash rate, {percent(run.cash_rate)} a year."
     text = f"{name} earned {percent(figures.excess_return)} a year over cash"
     if math.isfinite(excess.low):
-        text += f" (95% interval {_interval(excess)})"
-    return f"{text}.{'' if over_hold is None else _compare(over_hold)}{harm}"
+        text += f" (95% interval {show_interval(excess)})"
+    if run.expected_loss and drawn:
+        text += (
+            ", after the defaults that were drawn. On average they would cost "
+            f"{percent(run.expected_loss)} a year"
+        )
+    elif run.expected_loss:
+        text += (
+            f", or {percent(figures.excess_return - run.expected_loss)} after an expected loss to "
+            f"default of {percent(run.expected_loss)}"
+        )
+    return f"{text}.{'' if gain is None else _compare(gain, rival, figures.years)}{harm}"
 
 
-def _unevenness(runs: Runs) -> list[str]:
-    """The first strategy's worst and best whole years, which a mean hides."""
-    name, run = next(iter(runs.items()))
-    years = {y: p.excess_return for y, p in run.by_year.items() if p.years > WHOLE_YEAR}
-    if isinstance(run.strategy, Cash) or len(years) < 2 or not math.isfinite(sum(years.values())):
-        return []
-    worst, best = min(years, key=years.__getitem__), max(years, key=years.__getitem__)
-    return [
-        f"Year by year, {name} ranged from {percent(years[worst])} over cash in {worst} to "
-        f"{percent(years[best])} in {best}."
-    ]
-
-
-def _compare(gain: Gain) -> str:
+def _compare(gain: Gain, rival: str, years: float) -> str:
     if not math.isfinite(gain.estimate):
-        return " hold lost all of its capital."
-    if abs(gain.estimate) < 5e-5:
-        return " It matched hold."
-    if not math.isfinite(gain.low):
-        sure = "over too few days to tell from luck"
-    elif gain.low > 0 or gain.high < 0:
-        sure = "which is unlikely to be luck"
-    else:
-        sure = "which could be luck"
+        return f" {rival} lost all of its capital."
+    if abs(gain.estimate) < _LEVEL:
+        return f" It matched {rival}."
     side = "beat" if gain.estimate > 0 else "trailed"
-    return f" It {side} hold by {percent(abs(gain.estimate))} a year, {sure}."
+    return f" It {side} {rival} by {_size(gain, years)}."
 
 
-def _interval(gain: Gain) -> str:
-    return f"{percent(gain.low)} to {percent(gain.high)}" if math.isfinite(gain.low) else "-"
+def _size(gain: Gain, years: float) -> str:
+    """Of a gain or a loss, with how sure it is."""
+    shown = gain if gain.estimate > 0 else -gain
+    interval = f" ({show_interval(shown)})" if math.isfinite(gain.low) else ""
+    return f"{percent(shown.estimate)} a year{interval}, {_sureness(gain, years)}"
 
 
-def _overall(runs: Runs, gains: Mapping[str, Gain]) -> Table:
-    rows = [
-        [label, *(show(r.performance) for r in runs.values())] for label, show in FIGURES.items()
-    ]
-    if gains:
-        cells = (number(gains[name].estimate, "+.2%") if name in gains else "-" for name in runs)
-        rows.insert(list(FIGURES).index("Over cash") + 1, ["Over hold", *cells])
-    note = (
-        "Returns are logarithmic. Carry is persistent and its disasters are rare, so the Sharpe "
-        "ratio overstates how safe it is. Turnover is one leg's, in multiples of equity. Room to "
-        "liquidation is how much higher the mark would have had to go."
+def _sureness(gain: Gain, years: float) -> str:
+    if not math.isfinite(gain.low):
+        return "over too few days to tell from luck"
+    if gain.low <= 0 <= gain.high:
+        return "which could be luck"
+    # Under a year, the interval too often misses a regime that outlasts the run.
+    if years < WHOLE_YEAR:
+        return "steadily, but in less than a year, which may be one regime"
+    return "which is unlikely to be luck"
+
+
+def _times(count: int) -> str:
+    return "once" if count == 1 else f"{count:,} times"
+
+
+def _unevenness(name: str, run: Run) -> Iterator[str]:
+    """The worst and best years, which a mean hides. A losing part of one counts."""
+    years = {
+        tables.year_label(year, part): tables.earned(part)
+        for year, part in run.by_year.items()
+        if part.years > WHOLE_YEAR or (part.years > 0.25 and part.excess_return < 0)
+    }
+    if len(years) >= 2 and math.isfinite(run.performance.excess_return):
+        worst, best = min(years, key=years.__getitem__), max(years, key=years.__getitem__)
+        yield (
+            f"Year by year, {name} ranged from {percent(years[worst])} over cash in {worst} to "
+            f"{percent(years[best])} in {best}."
+        )
+
+
+def _concentration(name: str, run: Run) -> Iterator[str]:
+    """The venue and the coin on which most rested."""
+    total, parts = run.by_market["mean_share"].sum(), []
+    if total > 0:
+        for kind in tables.groupings(run)[1:] or ["market"]:
+            shares = (run.by_market if kind == "market" else run.by_group(kind))["mean_share"]
+            where = "on" if kind == "venue" else "in"
+            parts.append(f"{percent(shares.max() / total, 0)} {where} {shares.idxmax()}")
+        yield f"Of what {name} held, on average, it had {' and '.join(parts)}."
+
+
+def _redemptions(name: str, run: Run) -> Iterator[str]:
+    flows = run.flows
+    if flows and flows["forced_sales"]:
+        yield (
+            f"Redemptions forced {name} to sell {money(flows['forced_sales'])}, at a cost of "
+            f"{money(abs(flows['forced_sale_cost']))} to those who stayed."
+        )
+    elif flows and flows["redeemed"] and not flows["unpaid_bars"]:
+        yield f"{name} paid every redemption from cash."
+    if flows and flows["unpaid_bars"]:
+        bars = f"{flows['unpaid_bars']:,} bar{'s' * (flows['unpaid_bars'] != 1)}"
+        yield f"For {bars}, {name} left up to {money(flows['largest_unpaid'])} unpaid."
+
+
+def _buffer(name: str, kept: Run, none: Run) -> str:
+    """What keeping cash for redemptions cost and saved."""
+    gain, text = kept.gain(none), f"Against keeping no cash for redemptions, {name}'s buffer"
+    if not math.isfinite(none.performance.excess_return):
+        return f"With no cash kept for redemptions, {name} lost all of its capital."
+    if not abs(gain.estimate) >= _LEVEL:
+        return f"{text} made no difference to its return."
+    before, after = (money(abs((r.flows or {})["forced_sale_cost"])) for r in (none, kept))
+    return (
+        f"{text} took the cost of forced sales from {before} to {after}. In all it "
+        f"{'gained' if gain.estimate > 0 else 'lost'} {_size(gain, kept.performance.years)}."
     )
-    return Table("After every cost", ["", *runs], rows, note)
 
 
-def _against_hold(gains: Mapping[str, Gain], hold: Run) -> Table:
-    return Table(
-        f"Gain a year over hold, which earned {percent(hold.performance.excess_return)} over cash",
-        ["", "Gain", "95% interval"],
-        [[name, number(gain.estimate, "+.2%"), _interval(gain)] for name, gain in gains.items()],
-        "From a block bootstrap of daily returns. It cannot know of regimes this history lacks.",
+def _hindsight(run: Run, several: bool) -> str:
+    earned = f"earned {percent(run.performance.excess_return)} a year over cash"
+    if several:
+        return (
+            f"In hindsight, knowing all future funding, the best daily weights {earned}. Nobody "
+            "could have traded them. They ignore the basis, so this is no upper bound."
+        )
+    return (
+        f"In hindsight, knowing all future funding, the best timing between flat and hold {earned}"
+        ". Nobody could have traded it."
     )
-
-
-def _sources(runs: Runs) -> Table:
-    parts = [run.performance.contribution for run in runs.values()]
-    used = [s for s in SOURCES if any(run.performance.pnl[s] for run in runs.values())]
-    rows = [[source.capitalize(), *(percent(part[source]) for part in parts)] for source in used]
-    return Table("Return a year by source", ["", *runs], rows)
-
-
-def _years(runs: Runs) -> Table:
-    rows = []
-    for year, figures in next(iter(runs.values())).by_year.items():
-        label = year if figures.years > WHOLE_YEAR else f"{year} ({_span(figures.years)})"
-        parts = (run.by_year[year] for run in runs.values())
-        rows.append([label, *(percent(earned(part)) for part in parts)])
-    note = "Part of a year shows what was earned in it." if any("(" in r[0] for r in rows) else ""
-    return Table("Return over cash by year", ["", *runs], rows, note)
-
-
-def earned(part: Performance) -> float:
-    """A calendar year's return over cash. At a yearly rate, a few days would look wild."""
-    return part.excess_return * (1 if part.years > WHOLE_YEAR else part.years)
-
-
-def _span(years: float) -> str:
-    days = 365 * years
-    return f"{days:.0f} days" if days >= 2 else f"{24 * days:.2g}h"
-
-
-def _liquidations(runs: Runs) -> Table:
-    rows = [
-        [
-            name,
-            show_time(parse_time(event["time"])),
-            number(event["liquidation_price"], ",.6g"),
-            number(event["mark_high"], ",.6g"),
-            number(event["loss"], ",.0f"),
-        ]
-        for name, run in runs.items()
-        for event in run.liquidations[:10]
-    ]
-    note = "The loss runs to the sale of the spot leg. Up to ten each are shown; the JSON has all."
-    return Table("Liquidations", ["", "When", "Liquidation price", "Mark", "Loss"], rows, note)

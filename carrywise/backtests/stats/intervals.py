@@ -17,6 +17,8 @@ FEWEST_RETURNS = 12
 SLOW, QUICK = (3.0, 2), (40 / 365, 10)
 # The spell that a history may lack: so many years, at one deviation of hold's monthly returns.
 UNSEEN_SPELL = 0.5
+# From so many years on, the long-run mean is taken to be no worse than the worst quarter.
+MANY_YEARS = 2.0
 
 
 class Gain(NamedTuple):
@@ -81,7 +83,11 @@ def gain_interval(
         if over_cash and np.isfinite(hold).all():
             above = max(above, _margin(hold, years))
         above = math.hypot(above, _monthly_deviation(hold, years) * UNSEEN_SPELL / years)
-    return Gain(estimate, estimate - below, estimate + above)
+    low = estimate - below
+    if years >= MANY_YEARS:
+        # Booms widen both ends, and would have a rule that sits out slumps lose 20% a year.
+        low = max(low, min(float(_rolling(daily, years, 4).min()), estimate))
+    return Gain(estimate, low, estimate + above)
 
 
 def _margin(daily: Floats, years: float) -> float:
@@ -91,10 +97,12 @@ def _margin(daily: Floats, years: float) -> float:
 
 
 def _monthly_deviation(daily: Floats, years: float) -> float:
-    """Of the mean return over a month, or a sixth of a shorter run, as a rate a year."""
-    a_year = len(daily) / years
     known = daily[np.isfinite(daily)]  # up to ruin
-    length = max(min(round(a_year / 12), len(known) // 6), 1)
-    if len(known) <= length:
-        return 0.0
-    return float(np.convolve(known, np.full(length, a_year / length), "valid").std())
+    return float(_rolling(known, years * len(known) / len(daily), 12).std()) if len(known) else 0.0
+
+
+def _rolling(daily: Floats, years: float, parts: int) -> Floats:
+    """The return a year in each window of 1 / `parts` of a year, or of a sixth of a shorter run."""
+    a_year = len(daily) / years
+    length = max(min(round(a_year / parts), len(daily) // 6), 1)
+    return np.convolve(daily, np.full(length, a_year / length), "valid")

@@ -1,6 +1,7 @@
 """What a ledger comes to: return, risk, turnover, margin and P&L by source."""
 
 import math
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -87,10 +88,30 @@ def annualise(daily: Floats, years: float) -> Returns:
 
 def daily_returns(ledger: pd.DataFrame) -> Floats:
     """A ledger's log returns over cash: one a day, or one a bar if bars are longer."""
+    return _excess_between(ledger, day_rows)
+
+
+def month_rows(time: Ints) -> Ints:
+    """The first row, and the last row of each calendar month."""
+    month = (time[1:] - 1).astype("datetime64[ms]").astype("datetime64[M]")
+    return np.append(np.unique(month, return_index=True)[1], len(month))
+
+
+def monthly_returns(ledger: pd.DataFrame) -> Floats:
+    """A ledger's log return over cash in each calendar month, or in its part of one."""
+    return _excess_between(ledger, month_rows)
+
+
+def _excess_between(ledger: pd.DataFrame, rows_of: Callable[[Ints], Ints]) -> Floats:
     time = ledger_times(ledger)
-    rows = day_rows(time)
-    cash = cash_growth(ledger["cash_rate"].to_numpy(), time)
+    rows, cash = rows_of(time), cash_growth(ledger["cash_rate"].to_numpy(), time)
     return daily_excess(ledger["nav"].to_numpy()[rows], cash[rows])
+
+
+def cash_share(ledger: pd.DataFrame) -> Floats:
+    """The share of equity that is not tied up in coins or margin. NaN after ruin."""
+    free = np.maximum(1 - ledger["exposure"].to_numpy(), 0)
+    return np.where(ledger["equity"].to_numpy() > 0, free, np.nan)
 
 
 def drawdown(equity: Floats) -> Floats:

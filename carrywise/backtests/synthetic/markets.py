@@ -114,7 +114,8 @@ def named_process(
             raise InputError(f"Name the market to draw from, as in synthetic:{word},from=FOLDER.")
         settings = _drawn_from(kind, named if source is None else source, load or _read) | settings
     elif named and issubclass(kind, Paper):
-        settings = Model.load(named).model_dump(include={"kappa", "m", "c", "q"}) | settings
+        model = Model.load(named).plain(f"synthetic:{word}")
+        settings = model.model_dump(include={"kappa", "m", "c", "q"}) | settings
     elif named:
         raise InputError(f"synthetic:{word} is drawn from nothing. Leave out from=.")
     return kind(**settings)

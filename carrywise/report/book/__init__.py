@@ -1,0 +1,1 @@
+"""The figures that only a book or a fund with flows has."""

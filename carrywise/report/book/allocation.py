@@ -1,0 +1,164 @@
+"""Where a book's money was through time, and what it made there."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from carrywise.backtests.historical.runs import Run
+from carrywise.backtests.historical.tables import groupings
+from carrywise.data.book import Book
+from carrywise.report.chart import (
+    DIVERGING,
+    GREY,
+    PALETTE,
+    Chart,
+    Panel,
+    Trace,
+    bars,
+    chart,
+    dates,
+    text,
+    tint,
+    unlisted,
+    values,
+)
+from carrywise.units import DAY, Floats, Ints
+
+Runs = Mapping[str, Run]
+# More markets than this cannot be told apart, so the least held are drawn as one.
+MOST_AREAS = 12
+STRETCHES = 400
+# In one figure. A large book shows fewer strategies.
+MOST_BARS = 100
+
+
+def allocation_chart(book: Book, runs: Runs) -> Chart:
+    """Each run's markets, stacked, as shares of its equity."""
+    starts = _stretches(book, STRETCHES)
+    shares = {name: _means(_shares(run), starts) for name, run in runs.items()}
+    held = np.max([each.mean(axis=0) for each in shares.values()], axis=0)
+    count = len(held) if len(held) <= MOST_AREAS else MOST_AREAS - 1
+    largest = np.argsort(-held, kind="stable")[:count]
+    colour, rest = _market_colours(book, sorted(largest)), np.setdiff1d(range(len(held)), largest)
+    time = dates(np.append(book.time[starts], book.time[-1]))
+
+    def area(share: Floats, name: str, fill: str) -> Trace:
+        return {
+            "type": "scatter",
+            "mode": "lines",
+            "x": time,
+            "y": values(np.append(share, share[-1]).round(4)),
+            "name": text(name),
+            "legendgroup": text(name),
+            "stackgroup": "markets",
+            "fillcolor": fill,
+            "line": {"width": 0, "shape": "hv", "color": fill},
+        }
+
+    panels = []
+    for name, share in shares.items():
+        areas = [area(share[:, market], book.names[market], c) for market, c in colour.items()]
+        if len(rest):
+            areas.append(area(share[:, rest].sum(axis=1), f"{len(rest)} others", GREY))
+        panels.append(Panel(name, areas, ".0%", 0.8 if panels else 1.3, {"range": [0, 1]}))
+    caption = (
+        "The coins held in each market, as a share of equity. The space above is margin and cash. "
+        "A coin's markets are shades of one colour."
+    )
+    return chart("allocation", "Allocation through time", caption, *panels)
+
+
+def funding_chart(book: Book) -> Chart:
+    """What each market paid, for comparing with where the money was."""
+    days = 30 if book.time[-1] - book.time[0] > 180 * DAY else 7
+    starts = _stretches(book, 120)
+    time = book.time[np.append(starts[1:], len(book)) - 1]
+    rates = np.full((len(book.members), len(time)), np.nan)
+    for place, market in enumerate(book):
+        if len(market):
+            listed = (time >= market.time[0]) & (time <= market.time[-1])
+            rates[place, listed] = market.mean_funding(days, time[listed])
+    reach = float(np.quantile(np.abs(np.nan_to_num(rates)), 0.95)) or 0.01
+    cells = {
+        "type": "heatmap",
+        "x": dates(time),
+        "y": [text(name) for name in book.names],
+        "z": values(rates.round(4)),
+        "zmin": -reach,
+        "zmax": reach,
+        "colorscale": DIVERGING,
+        "showscale": False,
+        "hovertemplate": "%{y}, %{x}: %{z:.1%}<extra></extra>",
+        "hoverongaps": False,
+        "ygap": 1,
+    }
+    return chart(
+        "funding",
+        "Funding by market",
+        f"The mean over the last {days} days of trading. Blue pays the short and red costs it, "
+        f"and the deepest shades are {reach:.0%} a year or more.",
+        Panel("", [unlisted(cells)], axis=_names_axis(book.names)),
+        x={"showgrid": False},
+        hovermode="closest",
+        height=70 + 20 * len(book.members),
+    )
+
+
+def profit_charts(runs: Runs, colour: Mapping[str, str]) -> Iterator[Chart]:
+    """What each market, venue and coin added to each run's return."""
+    first = next(iter(runs.values()))
+    for kind in groupings(first):
+        traces = []
+        places = len(first.by_market) if kind == "market" else first.by_market[kind].nunique()
+        for name, run in list(runs.items())[: max(MOST_BARS // places, 1)]:
+            table = run.by_market if kind == "market" else run.by_group(kind)
+            upright = bars(list(table.index), table["contribution"], name, colour[name])
+            traces.append(
+                upright
+                | {"x": upright["y"], "y": upright["x"], "orientation": "h"}
+                | {"customdata": values(table["pnl"].round())}
+                | {"hovertemplate": "%{x:.2%} a year, %{customdata:,.0f} in all"}
+            )
+        yield chart(
+            f"by_{kind}",
+            f"Profit by {kind}",
+            f"What each {kind} added to the return a year, after every cost and before interest.",
+            Panel("", traces, axis=_names_axis(list(table.index))),
+            x={"tickformat": "~%", "zeroline": True},
+            hovermode="y unified",
+            bargap=0.3,
+            height=90 + len(table) * (14 + 7 * len(traces)),
+        )
+
+
+def _names_axis(names: list[str]) -> dict[str, object]:
+    labels = [text(name if len(name) <= 18 else f"{name[:8]}…{name[-9:]}") for name in names]
+    ticks = {"tickvals": list(map(text, names)), "ticktext": labels}
+    return {"type": "category", "autorange": "reversed", "showgrid": False, **ticks}
+
+
+def _shares(run: Run) -> Floats:
+    assert run.markets is not None
+    equity = run.ledger["equity"].to_numpy()
+    return run.markets.notional / np.where(equity > 0, equity, np.inf)[:, None]
+
+
+def _stretches(book: Book, most: int) -> Ints:
+    """The first row of each. Stacked areas need the same times, so they cannot be thinned."""
+    return np.arange(0, len(book), -(-len(book) // most))
+
+
+def _means(table: Floats, starts: Ints) -> Floats:
+    return np.add.reduceat(table, starts) / np.diff(starts, append=len(table))[:, None]
+
+
+def _market_colours(book: Book, markets: list[int]) -> dict[int, str]:
+    """A hue for each coin and a shade for each of its markets, with a coin's markets together."""
+    by_coin: dict[str, list[int]] = {}
+    for market in markets:
+        by_coin.setdefault(book.members[market].coin, []).append(market)
+    return {
+        market: tint(PALETTE[hue % len(PALETTE)], (place + hue // len(PALETTE) / 2) / len(own))
+        for hue, own in enumerate(by_coin.values())
+        for place, market in enumerate(own)
+    }

@@ -1,0 +1,92 @@
+"""The verdict says no more than its intervals support, and hides no loss."""
+
+import math
+
+import numpy as np
+import pytest
+
+from carrywise import Account, backtest, load_book
+from carrywise.backtests.historical.runs import Run
+from carrywise.backtests.stats.intervals import Gain
+from carrywise.data.series import Flows
+from carrywise.tables import percent
+from carrywise.units import DAY
+from tests.markets import small_market
+
+FREE = Account(impact="none")
+BOOK = "synthetic:book,years=0.5"
+
+
+def table(result, title):
+    found = next(each for each in result.summary().tables if each.title.startswith(title))
+    return {row[0]: dict(zip(found.header[1:], row[1:], strict=True)) for row in found.rows}
+
+
+@pytest.mark.parametrize(
+    ("gain", "start", "words"),
+    [
+        (
+            (0.02, 0.01, 0.04),
+            "2020-07-01",
+            "(1.00% to 4.00%), which is unlikely to be luck",
+        ),
+        ((0.02, -0.01, 0.04), "2020-07-01", "(-1.00% to 4.00%), which could be luck"),
+        (
+            (-0.02, -0.04, 0.01),
+            "2020-07-01",
+            "trailed hold by 2.00% a year (-1.00% to 4.00%), which c",
+        ),
+        ((0.02, 0.01, 0.04), "2021-07-01", "may be one regime"),
+        ((0.02, math.nan, math.nan), "2021-07-01", "too few days to tell from luck"),
+    ],
+)
+def test_the_words_follow_the_interval(synthetic, monkeypatch, gain, start, words):
+    result = backtest(synthetic, "threshold", FREE, start=start)
+    monkeypatch.setattr(Run, "gain", lambda *_: Gain(*gain))
+    assert words in " ".join(result.summary().verdict)
+
+
+def test_a_losing_part_of_a_year_is_not_left_out_of_the_range():
+    bars = 365 * 2 + 200
+    funding = {row: -1e-4 if row > 730 else 5e-4 for row in range(1, bars)}
+    market = small_market([100] * bars, [100] * bars, interval=DAY, funding=funding)
+    result = backtest(market, "hold", FREE, start=int(market.time[0]))
+    *_, last = result.hold.by_year
+    assert f"over cash in {last} (" in result.summary().verdict[-1]
+
+
+def test_a_book_is_judged_against_the_best_simple_rule_even_if_that_was_not_asked_for():
+    result = backtest(BOOK, "threshold", FREE)
+    earned = {
+        name: backtest(BOOK, name, FREE)[name].performance.excess_return
+        for name in ("hold", "rotate", "cash")
+    }
+    own, best = result["threshold"].performance.excess_return, max(earned, key=earned.get)
+    assert earned[best] > own
+    assert f"trailed {best} by {percent(earned[best] - own)}" in result.summary().verdict[1]
+    gains = table(result, f"Gain a year over {best}")
+    assert gains["threshold"]["Gain"] == percent(own - earned[best])
+    assert list(table(result, "threshold by venue")) == ["alpha", "beta", "gamma"]
+
+
+def test_the_expected_loss_stands_beside_the_return_and_is_not_counted_twice():
+    result = backtest(BOOK, "hold", FREE.replace(hazard=0.1, loss=0.5))
+    ledger, excess = result.hold.ledger, result.hold.performance.excess_return
+    loss = 0.05 * (ledger["notional"] / ledger["equity"])[:-1].mean()
+    assert f"or {percent(excess - loss)} after an expected loss" in result.summary().verdict[1]
+    assert table(result, "After")["Expected loss to default"]["hold"] == percent(loss)
+    drawn = backtest(f"{BOOK},hazard=5,loss=0.01", "hold", FREE).summary().verdict[1]
+    assert "after the defaults that were drawn" in drawn
+
+
+def test_deposits_are_no_profit_and_forced_sales_are_told():
+    book = load_book(BOOK)
+    times = book.time[[3000, 4000]]
+    account = FREE.replace(flows=Flows("flows", times, np.array([4e6, 1e6])), cash_rate=0.0)
+    result = backtest(book, ["hold", "cash"], account)
+    overall, flows = table(result, "After"), table(result, "Mints")
+    assert (overall["Final equity"]["cash"], overall["Profit"]["cash"]) == ("2,000,000", "0")
+    assert flows["Redeemed"] == {"hold": "3,000,000", "cash": "3,000,000"}
+    assert (flows["Mean share in cash"]["cash"], flows["Forced sales"]["cash"]) == ("100.0%", "0")
+    sold = f"forced hold to sell {flows['Forced sales']['hold']}, at a cost of"
+    assert sold in " ".join(result.summary().verdict)
