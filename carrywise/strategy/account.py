@@ -287,13 +287,15 @@ class Account(Settings):
         lines = [staking, *notes, *capital, f"{fees} {delay}", f"{margin} {maintenance}", default]
         return [line for line in lines if line]
 
-    def market_assumptions(self, market: Market) -> tuple[str, str, str]:
+    def market_assumptions(
+        self, market: Market, setting: str = "--staking"
+    ) -> tuple[str, str, str]:
         """Staking, fees and default risk in one market, in words."""
         account = self.on(market)
         if isinstance(account.staking, Series):
             staking = f"Staking follows {account.staking.name}."
         elif self.staking is None and market.coin != "ETH":
-            staking = "Staking is 0, as the coin is not known to be ETH. Set it with --staking."
+            staking = f"Staking is 0, as the coin is not known to be ETH. Set it with {setting}."
         else:
             staking = f"Staking is assumed to pay {percent(account.staking)} a year."
         if self.peg is not None:

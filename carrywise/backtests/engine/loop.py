@@ -9,7 +9,6 @@ import numpy as np
 
 from carrywise.backtests.engine.cash_flows import FLOWS
 from carrywise.backtests.engine.inputs import MarketArrays, Orders, Schedule, read_bar
-from carrywise.backtests.engine.inputs import make_schedule as make_schedule
 from carrywise.backtests.engine.step import Order, State, displacement, step, traded
 from carrywise.data.market import read_only
 from carrywise.jit import compiled

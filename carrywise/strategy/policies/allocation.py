@@ -256,7 +256,9 @@ def from_plans(
         for name, values in plan.signals.items():
             signals.setdefault(name, np.full(listed.shape, np.nan))[rows, market] = values
         since = show_time(context.book.time[context.first + rows.start])
-        late = [f"It has enough history to fit on only from {since}."] * (rows.start > span.start)
+        late = [f"A fitted strategy stays flat until {since}, for want of history."] * (
+            rows.start > span.start
+        )
         said.append((names[market], [*plan.warnings, *late]))
 
     def decide(row: int, stop: int, holdings: Holdings) -> Band:

@@ -110,7 +110,7 @@ class BookContext:
             (
                 member.name,
                 [
-                    *account.market_assumptions(member.market),
+                    *account.market_assumptions(member.market, "the market's own `staking`"),
                     account.maintenance_assumption(member.market),
                     *(note for note in account.shared_assumptions()[0] if note not in shared),
                 ],
