@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from carrywise.data.candles import Candles, Funding, runs, snap, typical
-from carrywise.data.checks import prices, settlements
+from carrywise.data.checks import breaks, prices, scale, settlements
 from carrywise.data.market import Finding, Market
 from carrywise.errors import InputError
 from carrywise.units import Flags, Floats, Ints, show_duration, show_time
@@ -35,6 +35,8 @@ def align(
     absent or patchy. `findings` are the caller's own, which come first.
     """
     found = list(findings)
+    spot, perp = breaks.in_one_unit(spot, "spot", found), breaks.in_one_unit(perp, "perp", found)
+    mark = mark and breaks.in_one_unit(mark, "mark", found)
     spot, perp, interval = _same_bars(spot, perp, name, found)
     grid = _common_grid(spot, perp, interval, funding, name, found)
     spot, perp = grid.place(spot), grid.place(perp)
@@ -75,6 +77,7 @@ def align(
         origin=dict(origin or {}),
     )
     found += prices.examine(market, spot, perp) + settlements.examine(market, funding)
+    found += scale.examine(market)
     return replace(market, findings=tuple(found))[int(np.argmin(stale)) :]
 
 

@@ -32,7 +32,7 @@ class Candles:
             self.time[rows], self.close[rows], *(None if c is None else c[rows] for c in columns)
         )
 
-    def per_coin(self, coins: float) -> "Candles":
+    def per_coin(self, coins: float | Floats) -> "Candles":
         """The bars of a contract on several coins, as those of one coin."""
         return replace(
             self,
@@ -82,6 +82,14 @@ def typical(values: NDArray[Any]) -> Any:
     known = values[~np.isnan(values)] if values.dtype.kind == "f" else values
     sample = np.sort(known[:: len(known) // 20_000 | 1])
     return sample[(len(sample) - 1) // 2].item() if len(sample) else np.nan
+
+
+def spread(ratios: Floats) -> float:
+    """The median absolute deviation of the log of some ratios, or NaN if few are positive."""
+    logs = np.log(ratios[(ratios > 0) & np.isfinite(ratios)])
+    if len(logs) < max(3, 0.6 * np.count_nonzero(np.isfinite(ratios))):
+        return np.nan
+    return float(typical(np.abs(logs - typical(logs))))
 
 
 def usual_step(time: Ints) -> int:

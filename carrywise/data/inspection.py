@@ -1,14 +1,19 @@
-"""What was understood of a market, and what is wrong with it."""
+"""What was understood of a market or a book, and what is wrong with it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from carrywise.data.candles import runs
+from carrywise.data.book import Book, by_market
+from carrywise.data.candles import runs, typical
 from carrywise.data.market import Finding, Market
 from carrywise.tables import Result, Summary, Table, number, percent
 from carrywise.units import iso, show_duration, show_time
+
+_WARNS = "! can change a result, and other commands repeat it."
+_SOUND = "Nothing was found that should change a result."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,6 +32,8 @@ class Inspection(Result):
             "end": iso(market.time[-1]),
             "interval": show_duration(market.interval),
             "coin": market.coin,
+            "venue": market.venue,
+            "quote": market.quote,
             "stale_bars": int(market.stale.sum()),
             "settlements": len(market.settlement_time),
             "funding_intervals": dict(
@@ -34,34 +41,30 @@ class Inspection(Result):
             ),
             "funding_sum": float(market.settlement_rate.sum()),
             "mean_basis": float(market.basis.mean()),
-            "findings": [
-                {
-                    "kind": finding.kind,
-                    "message": finding.message,
-                    "warning": finding.warns,
-                    "start": None if finding.start is None else iso(finding.start),
-                    "end": None if finding.end is None else iso(finding.end),
-                }
-                for finding in self.findings
-            ],
+            "findings": [_finding(finding) for finding in self.findings],
             "market": market.to_dict(),
         }
 
     def summary(self) -> Summary:
         market, facts = self.market, self.to_dict()
         paid = ", ".join(f"{n:,} of {length}" for length, n in facts["funding_intervals"].items())
-        yearly = facts["funding_sum"] / (len(market) * market.dt)
         legs = {"spot": market.spot_volume, "perp": market.perp_volume}
         volume = [role for role, values in legs.items() if values is not None]
         rows = [
             ("Coin", market.coin or "not known"),
+            *[("Venue", market.venue or "")] * bool(market.venue),
+            *[("Quoted in", market.quote or "")] * bool(market.quote),
             ("Closes", f"{show_time(market.time[0])} to {show_time(market.time[-1])} UTC"),
             ("Bars", f"{len(market):,} of {facts['interval']}"),
             ("Stale bars", f"{facts['stale_bars']:,}"),
             ("Settlements", paid or "0"),
-            ("Funding", f"{percent(facts['funding_sum'])} in all, {percent(yearly)} a year"),
+            (
+                "Funding",
+                f"{percent(facts['funding_sum'])} in all, {percent(_yearly(market))} a year",
+            ),
             ("Mean basis", f"{number(1e4 * facts['mean_basis'])} bp"),
             ("Volume", " and ".join(volume) or "none"),
+            *[("Open interest", _interest(market))] * (market.open_interest is not None),
             *((f"Source of {role}", origin) for role, origin in market.origin.items()),
         ]
         warnings = any(finding.warns for finding in self.findings)
@@ -69,9 +72,8 @@ class Inspection(Result):
         if self.findings:
             listed = sorted(self.findings, key=lambda finding: not finding.warns)
             lines = [(f"{'! ' * each.warns}{each.kind}", each.message) for each in listed]
-            note = "! can change a result, and other commands repeat it." if warnings else ""
-            tables.append(Table("Findings", (), lines, note))
-        verdict = () if warnings else ("Nothing was found that should change a result.",)
+            tables.append(Table("Findings", (), lines, _WARNS if warnings else ""))
+        verdict = () if warnings else (_SOUND,)
         return Summary(market.describe(), verdict, tables)
 
     def _by_year(self) -> Table:
@@ -86,6 +88,87 @@ class Inspection(Result):
         return Table("By year", header, rows)
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class BookInspection(Result):
+    """A book's markets side by side. Those with no bars in its span have no inspection."""
+
+    book: Book
+    markets: Mapping[str, Inspection]
+
+    def to_dict(self) -> dict[str, Any]:
+        book, identity = self.book, self.book.to_dict()
+        markets = {
+            member.name: {
+                **(self.markets[member.name].to_dict() if len(member.market) else {"bars": 0}),
+                "venue": member.venue,
+                "coin": member.coin,
+            }
+            for member in book.members
+        }
+        own = [Finding("book", note, warns=False) for note in book.notes]
+        own += [Finding("book", doubt) for doubt in book.doubts]
+        findings = [{"market": None, **_finding(finding)} for finding in own]
+        for name, facts in markets.items():
+            findings += [{"market": name, **finding} for finding in facts.get("findings", ())]
+        return {
+            **{key: identity[key] for key in ("bars", "start", "end", "interval")},
+            "markets": markets,
+            "findings": findings,
+            "market": identity,
+        }
+
+    def summary(self) -> Summary:
+        book, spans, figures = self.book, [], []
+        for member in book.members:
+            market = member.market
+            closes = map(show_time, market.time[[0, -1]]) if len(market) else ("-", "-")
+            spans.append((member.name, member.venue, member.coin, *closes, f"{len(market):,}"))
+            if len(market):
+                counts = (f"{n:,}" for n in (market.stale.sum(), len(market.settlement_time)))
+                rates = percent(_yearly(market)), number(1e4 * market.basis.mean())
+                figures.append((member.name, *counts, *rates, _interest(market)))
+        header = ("Stale", "Settlements", "Funding a year", "Mean basis, bp", "Open interest")
+        tables = [
+            Table("Markets", ("Market", "Venue", "Coin", "From", "To", "Bars"), spans),
+            Table("Understood", ("Market", *header), figures, "Each over the market's own span."),
+        ]
+        doubts = [*book.doubts, *self._findings(warns=True)]
+        lines = [("!", doubt) for doubt in doubts]
+        lines += [("", note) for note in (*book.notes, *self._findings(warns=False))]
+        if lines:
+            tables.append(Table("Findings", (), lines, _WARNS if doubts else ""))
+        return Summary(book.describe(), () if doubts else (_SOUND,), tables)
+
+    def _findings(self, warns: bool) -> list[str]:
+        return by_market(
+            [
+                (name, [finding.message for finding in each.findings if finding.warns == warns])
+                for name, each in self.markets.items()
+            ]
+        )
+
+
+def _yearly(market: Market) -> float:
+    return float(market.settlement_rate.sum() / (len(market) * market.dt))
+
+
+def _interest(market: Market) -> str:
+    """The median open interest over a market's bars."""
+    if market.open_interest is None:
+        return "none"
+    return f"{number(typical(market.open_interest.at(market.time)), ',.0f')} coins"
+
+
+def _finding(finding: Finding) -> dict[str, Any]:
+    return {
+        "kind": finding.kind,
+        "message": finding.message,
+        "warning": finding.warns,
+        "start": None if finding.start is None else iso(finding.start),
+        "end": None if finding.end is None else iso(finding.end),
+    }
+
+
 def inspect_market(market: Market) -> Inspection:
     """Span, interval, gaps, stale bars, outliers, holes in the funding, and shifted legs."""
     first, last = market.time[0], market.time[-1]
@@ -96,3 +179,9 @@ def inspect_market(market: Market) -> Inspection:
         and (finding.end is None or finding.end >= first)
     )
     return Inspection(market, tuple(touching))
+
+
+def inspect_book(book: Book) -> BookInspection:
+    """Each market's inspection, and what was assumed in putting them together."""
+    markets = {each.name: inspect_market(each.market) for each in book.members if len(each.market)}
+    return BookInspection(book, markets)

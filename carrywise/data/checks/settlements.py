@@ -18,12 +18,13 @@ def covered(opens: Ints, interval: int, funding: Funding, name: str, found: list
     if not len(funding.time):
         raise InputError(f"{name} has no funding. Give its settlements from {bars}.")
     time = snap(funding.time)
-    due = _due(time, funding)
+    due = intervals(time, funding)
     if usual_step(time) > due.max():
         raise InputError(
             f"The funding rows of {name} are {show_duration(usual_step(time))} apart, but venues "
-            "settle at least every 8h. Give every settlement or, if each row is the sum for its "
-            f"period, pass --funding-interval {show_duration(usual_step(time))}."
+            "settle at least every 8h. Give every settlement. Or, if each row is the sum for its "
+            f"period, pass --funding-interval {show_duration(usual_step(time))}, and if it is one "
+            "sample of an 8-hour rate, pass --funding-interval 8h."
         )
     since, until = time[0] - due[0], time[-1] + due[-1]
     # A settlement or two short at either end are reported as missing instead.
@@ -47,11 +48,11 @@ def covered(opens: Ints, interval: int, funding: Funding, name: str, found: list
 def examine(market: Market, funding: Funding) -> list[Finding]:
     """Missing settlements, changes of interval and outliers. Refuses funding that is patchy."""
     time = snap(funding.time)
-    due = _due(time, funding)
+    due = intervals(time, funding)
     return _missing(market, time, due) + _changes(market, time, due) + _rates(market)
 
 
-def _due(time: Ints, funding: Funding) -> Ints:
+def intervals(time: Ints, funding: Funding) -> Ints:
     """The interval in force before each settlement, and after the last.
 
     A gap is a hole, and not a longer interval, if the gaps on both sides of it are shorter.

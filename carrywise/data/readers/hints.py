@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from datetime import UTC, timedelta, timezone, tzinfo
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 from zoneinfo import ZoneInfo, available_timezones
 
 from carrywise.errors import InputError, suggest
@@ -16,7 +16,15 @@ _BAR = ("time", "close", "high", "volume", "taker_buy")
 _COLUMNS = [
     *(f"{role}.{name}" for role in ("spot", "perp") for name in _BAR),
     *("mark.time", "mark.close", "mark.high", "funding.time", "funding.rate"),
-    *("staking.time", "staking.rate", "peg.time", "peg.close", "depth.time", "depth.coins"),
+    *(
+        "staking.time",
+        "staking.rate",
+        "staking.index",
+        "peg.time",
+        "peg.close",
+        "depth.time",
+        "depth.coins",
+    ),
     *("cash_rate.time", "cash_rate.rate", "open_interest.time", "open_interest.coins"),
     *("flows.time", "flows.flow", "flows.supply"),
 ]
@@ -29,11 +37,19 @@ _CHOICES = {
 }
 
 
+class VolumeUnit(NamedTuple):
+    """What one unit of volume is: so many coins, or so much money."""
+
+    size: float
+    is_money: bool
+
+
 @dataclass(frozen=True)
 class Hints:
     """A hint applies only where a file leaves the matter open: a zone never moves an epoch stamp.
 
-    `timezone` and `stamped` are by role, with "" for every role. `column` is by `role.field`.
+    `timezone`, `stamped` and `volume_unit` are by role, with "" for every role. `column` is by
+    `role.field`. Each of `rows` is a role or "", a column, and the value that it must have.
     """
 
     timezone: Mapping[str, tzinfo] = field(default_factory=dict)
@@ -45,6 +61,8 @@ class Hints:
     staking_unit: str | None = None
     funding_interval: int | None = None
     cash_rate_unit: str | None = None
+    volume_unit: Mapping[str, VolumeUnit] = field(default_factory=dict)
+    rows: tuple[tuple[str, str, str], ...] = ()
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Self:
@@ -66,6 +84,11 @@ class Hints:
                 values[key] = _pairs(value, _COLUMNS, flag)
                 if "" in values[key]:
                     raise InputError(f"Write {flag} as ROLE.FIELD=NAME, as in spot.close=Last.")
+            elif key == "volume_unit":
+                pairs = _pairs(value, ("spot", "perp"), flag).items()
+                values[key] = {k: _volume_unit(v) for k, v in pairs}
+            elif key == "rows":
+                values[key] = tuple(map(_row_filter, _items(value)))
             elif key == "funding_interval":
                 values[key] = parse_duration(str(value), flag)
                 if values[key] % HOUR:
@@ -103,12 +126,36 @@ def _choice(value: Any, choices: Iterable[str], flag: str) -> str:
     return word
 
 
-def _pairs(given: Any, keys: Iterable[str], flag: str) -> dict[str, str]:
+def _volume_unit(text: str) -> VolumeUnit:
+    found = re.fullmatch(r"(\d*\.?\d+(?:e-?\d\d?)?)? ?(coins?|money|usd[tc]?)?", text.lower())
+    if not text or not found or not float(found[1] or 1):
+        raise InputError(
+            f"--volume-unit '{text}' is not understood. Give coins, money, or the size of a "
+            "contract: 0.1 for a tenth of a coin, or 100usd."
+        )
+    return VolumeUnit(float(found[1] or 1), not (found[2] or "coin").startswith("coin"))
+
+
+def _row_filter(item: str) -> tuple[str, str, str]:
+    found = re.fullmatch(rf"(?i)\s*(?:({'|'.join(ROLES)})\.)?([^=]+)=(.*)", item)
+    if not found:
+        raise InputError(
+            f"--rows '{item}' is not understood. Write it as COLUMN=VALUE, as in exchange=bybit "
+            "or funding.symbol=ETHUSDT."
+        )
+    return (found[1] or "").lower(), found[2].strip(), found[3].strip()
+
+
+def _items(given: Any) -> list[str]:
     if isinstance(given, Mapping):
-        given = [f"{key}={value}" for key, value in given.items()]
+        return [f"{key}={value}" for key, value in given.items()]
+    return [str(item) for item in (given if isinstance(given, list | tuple) else [given])]
+
+
+def _pairs(given: Any, keys: Iterable[str], flag: str) -> dict[str, str]:
     pairs = {}
-    for item in given if isinstance(given, list | tuple) else [given]:
-        key, value = str(item).split("=", 1) if "=" in str(item) else ("", str(item))
+    for item in _items(given):
+        key, value = item.split("=", 1) if "=" in item else ("", item)
         key = key.strip().lower()
         if key and key not in keys:
             raise InputError(f"{flag} '{item}' does not know '{key}'. {suggest(key, keys)}")

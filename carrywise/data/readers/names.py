@@ -4,6 +4,8 @@ import re
 import unicodedata
 from typing import NamedTuple
 
+from carrywise.units import DAY, HOUR, YEAR
+
 _ROLES = {
     "spot": {"spot"},
     "perp": {"perp", "perps", "perpetual", "perpetuals", "future", "futures", "fut", "swap"},
@@ -12,27 +14,35 @@ _ROLES = {
 _TIME = {"time", "timestamp", "date", "datetime", "ts", "unix", "epoch", "day", "dt"}
 _TIME |= {"datum", "zeit", "fecha", "日期", "时间", "дата"}
 _RATE = {"funding", "rate", "fr"}
-_QUOTE = {"quote", "usd", "usdt", "usdc", "busd", "notional", "turnover", "volumeto"}
+QUOTE = {"quote", "usd", "usdt", "usdc", "busd", "notional", "turnover", "volumeto"}
 _SYMBOL = {"symbol", "contracts", "contract", "pair", "ticker", "instrument", "inst", "coin"}
+_SYMBOL |= {"asset", "crypto", "market", "product", "underlying", "instid"}
+_VENUE = {"exchange", "venue", "platform", "exch", "dex"}
+_SETTLED = {"realized", "realised", "real", "settled", "actual", "final", "applied"}
+_FORECAST = {"next", "predicted", "pred", "prediction", "estimated", "estimate", "est", "forecast"}
+_FORECAST |= {"expected", "indicative", "projected", "upcoming"}
+_MONEY = {"absolute", "abs", "amount", "payment", "income", "coin", "unit", "contract", *QUOTE}
+_NOT_FUNDING = {"staking", "borrow", "lending", "fx", "cash", "cap", "floor", "limit"}
+# What a rate is for, where its name says.
+_PERIODS = {
+    HOUR: r"hourly|(per|rate|1) (hour|hr)|1hr?|60m",
+    **{hours * HOUR: rf"{hours} ?(h|hr|hours?|hourly)" for hours in (2, 4, 8, 12)},
+    DAY: r"daily|(per|rate|1) day|1d|24 ?(h|hours?)",
+    YEAR: r"annual(i[sz]ed)?|yearly|apr|per (year|annum)",
+}
 # A column with one of these words is never a leg's own price, nor a settled rate.
-_OTHER = {"index", "premium", "oracle", "next", "predicted", "estimated", "basis", "interval"}
+_OTHER = {"index", "premium", "oracle", "basis", "interval", *_FORECAST}
 _OTHER |= {"annual", "annualized", "annualised", "apr", "apy", "cumulative", "cum", "interest"}
 _OTHER |= {"return", "returns", "change", "prev", "previous", "bid", "ask", "vwap", "sell", "ma"}
 _OTHER |= {"open", "low", "adj", "fee", "pnl"}
 _LETTERS = {"t": "time", "o": "open", "h": "high", "c": "close", "v": "volume"}
 _NOT_MARKET = {"index", "premium", "depth", "trades", "metrics", "interest", "ledger", "result"}
 _NOT_MARKET |= {"readme", "staking", "apr", "peg", "oi", "openinterest"}
-_NOT_COINS = {"price", "prices", "data", "close", "binance", "bybit", "okx", "hyperliquid", "hl"}
-_NOT_COINS |= {"kraken", "coinbase", "kucoin", "bitget", "deribit", "dydx", "gate", "um", *_QUOTE}
-_MAJOR_COINS = {"btc", "eth", "sol", "xrp", "bnb", "doge", "ada", "avax", "ltc"}
-_PAIR = (
-    r"(?:1000+|1M(?=[A-Z]{3}))?([A-Z0-9]{1,12}?)(?:1000+)?[-_/ ]?"
-    r"(?:USDT|USDC|FDUSD|(?<!BN)BUSD|USD|PERP)"
-)
 # What is left of camelCase once its letter case is changed. A longer part comes before its prefix.
 _PART = re.compile(
     "spot|perp|futures|mark|index|open|high|low|close|last|next|price|px|timestamp|time|start|end"
-    "|funding|rate|realized|interval|hours|volume|vol|ccy|quote|base|asset|taker|buy"
+    "|funding|rate|realized|real|relative|predicted|interval|hourly|hours|daily|volume|vol|ccy"
+    r"|quote|base|asset|taker|buy|(?<=[a-z])\d+[hd]"
 )
 
 
@@ -59,6 +69,13 @@ def is_neutral(column: str) -> bool:
     return meaning(column) is None and not set(words(column)) & (_OTHER | {"taker", "buy"})
 
 
+def period_in(column: str) -> int | None:
+    """The time that a rate is for, where its name says: funding_8h, rate (daily), APR."""
+    text = " ".join(words(column))
+    longest_first = reversed(_PERIODS.items())  # as "8 hourly" is not hourly
+    return next((span for span, form in longest_first if re.search(rf"\b({form})\b", text)), None)
+
+
 def meaning(column: str) -> Meaning | None:
     """What a column holds, going by its name."""
     said = set(words(_LETTERS.get(column.lower(), column)))
@@ -68,25 +85,30 @@ def meaning(column: str) -> Meaning | None:
     def means(field: str, known: set[str], rank: int = 0) -> Meaning:
         return Meaning(role, field, rank + bool(said - known))
 
-    if (said & _TIME or any(word.endswith("timestamp") for word in said)) and "next" not in said:
+    period = period_in(column)
+    if period and "rate" in said:
+        said -= {"day"}
+    if said & _TIME or any(word.endswith("timestamp") for word in said):
         closing = said & {"close", "end"}
-        return Meaning(role, "close_time" if closing else "time")
-    if said & _SYMBOL and said <= _SYMBOL | {"id", "name"}:
+        return Meaning(role, "next_time" if "next" in said else "close_time" if closing else "time")
+    if said & _SYMBOL and said <= _SYMBOL | {"id", "name", "code", "base", "index"}:
         return Meaning(role, "symbol")
+    if said & _VENUE and said <= _VENUE | {"id", "name"}:
+        return Meaning(role, "venue")
+    if said & {"interval", "period", "frequency"} and not said & {"rate", "per"}:
+        return Meaning(role, "interval", "funding" not in said)
+    if said & _RATE and "open" not in said:
+        return _rate(said, period)
     if "open" in said and "interest" not in said:
         return means("open", {"open", "price"})
     if said & _OTHER:
         return None
-    if said & _RATE:
-        settled = said & {"realized", "realised", "settled"}
-        rank = 0 if settled else 2 if "funding" in said else 4
-        return Meaning("funding", "rate", rank + bool(said - _RATE))
     if said & {"taker", "buy"}:
-        is_buy = {"taker", "buy"} <= said and not said & _QUOTE
+        is_buy = {"taker", "buy"} <= said and not said & QUOTE
         return means("taker_buy", {"taker", "buy", "base", "asset", "volume"}) if is_buy else None
     if said & {"volume", "vol", "volumefrom"}:
-        field = "quote_volume" if said & _QUOTE else "volume"
-        return means(field, {"volume", "vol", "base", "asset"} | _QUOTE)
+        field = "quote_volume" if said & QUOTE else "volume"
+        return means(field, {"volume", "vol", "base", "asset"} | QUOTE)
     if "high" in said:
         return means("high", {"high", "price"})
     if said & {"close", "closing", "last"}:
@@ -94,6 +116,18 @@ def meaning(column: str) -> Meaning | None:
     if said & {"price", "px", "mid"} or (role and not said):
         return means("close", {"price", "px", "mid"}, rank=2)
     return None
+
+
+def _rate(said: set[str], period: int | None) -> Meaning | None:
+    """A `rate` that was paid, a `forecast` of one, or a `payment` in money for a coin."""
+    ruled_out = (_OTHER - _FORECAST) | _NOT_FUNDING
+    if period == YEAR and "funding" in said:
+        ruled_out -= {"annual", "annualized", "annualised", "apr"}
+    if said & ruled_out or {"exchange", "rate"} <= said:
+        return None
+    rank = 0 if said & _SETTLED else 2 if said & {"funding", "relative"} or period else 4
+    field = "forecast" if said & _FORECAST else "payment" if said & _MONEY else "rate"
+    return Meaning("funding", field, rank + bool(said - _RATE))
 
 
 def role_in_name(path: str) -> str | None:
@@ -112,32 +146,9 @@ def role_in_name(path: str) -> str | None:
     return None
 
 
-def coin_in(text: str) -> str | None:
-    """The coin of an exchange's symbol within a text: ETHUSDT, ETH/USDT:USDT, 1000PEPE-USDT."""
-    # In lower case only the joined form counts, as prices_usd.csv names no coin.
-    text = re.sub(r"[a-z0-9]{2,}usd[tc]", lambda joined: joined[0].upper(), text)
-    for match in re.finditer(rf"(?<![A-Za-z0-9]){_PAIR}(?:PERP)?(?![A-Za-z])", text):
-        coin = match[1]
-        is_word = role_in_name(coin) is not None or coin.lower() in _NOT_COINS
-        if not is_word and not re.fullmatch(r"\d+[MHD]?", coin):
-            return "BTC" if coin == "XBT" else coin
-    return None
-
-
-def quote_in(text: str) -> str | None:
-    """The quote currency of an exchange's symbol within a text: USDT for ETH/USDT:USDT."""
-    found = re.search(r"(USDT|USDC|FDUSD|(?<!BN)BUSD|USD)(?:PERP)?(?![A-Z])", text.upper())
-    return found[1] if found and coin_in(text) else None
-
-
 def is_open_interest(name: str) -> bool:
     """Whether a file is named for open interest."""
     return bool(re.search(r"\b(open ?interests?|oi)\b", " ".join(words(name))))
-
-
-def coins_mentioned(name: str) -> list[str]:
-    """The best-known coins among the words of a name, such as binance-eth."""
-    return [word.upper() for word in words(name) if word in _MAJOR_COINS]
 
 
 def printable(text: object) -> str:

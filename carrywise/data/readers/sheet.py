@@ -2,16 +2,18 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from carrywise.data.readers.hints import Hints
-from carrywise.data.readers.names import is_neutral, meaning, words
+from carrywise.data.readers.layouts import translated
+from carrywise.data.readers.names import Meaning, is_neutral, meaning, words
 from carrywise.errors import InputError
-from carrywise.units import Floats
+from carrywise.units import Floats, Ints
 
 PADDING = " \t\r\n\0\ufeff\"'="  # '123 and ="123" keep a spreadsheet from rounding a number
 _BLANK = ["", ".", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none", "nat", "<na>"]
@@ -32,6 +34,40 @@ class Sheet:
     decimal: str | None = None  # "point" or "comma", where the cells show it
     metadata: Mapping[str, Any] = field(default_factory=dict)  # what `fetch` recorded
     ragged: Sequence[int] = ()  # rows of data that were left out, as they lack cells
+    fractions: frozenset[int] = frozenset()  # columns that a workbook only displays as percentages
+    taken: Ints | None = None  # which rows of the saved table these are, if not all
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The header in plain words."""
+        return translated(self.header)
+
+    @cached_property
+    def meanings(self) -> list[Meaning | None]:
+        """What each column holds, going by its name."""
+        return [meaning(name) for name in self.names]
+
+    def columns(self, *fields: str) -> list[int]:
+        """The columns that hold any of some fields."""
+        return [c for c, found in enumerate(self.meanings) if found and found.field in fields]
+
+    def take(self, rows: Ints) -> "Sheet":
+        """Some of the rows, which keep their numbers in messages."""
+        taken = rows if self.taken is None else self.taken[rows]
+        return replace(self, table=self.table.take(rows), taken=taken)
+
+    def row_number(self, row: int | np.integer) -> int:
+        """A row's number, as an editor counts."""
+        return int(self.first_row + (row if self.taken is None else self.taken[row]))
+
+    def is_empty(self, column: int) -> bool:
+        """Whether every cell of a column is blank."""
+        cells = self.table[column]
+        if is_number(cells):
+            return bool(np.isnan(as_floats(cells[:1])).all() and np.isnan(as_floats(cells)).all())
+        if any(cell.lower() not in _BLANK for cell in self.sample(column)):
+            return False
+        return set(as_text(cells).unique().to_pylist()) <= set(_BLANK)
 
     def find(self, role: str, job: str, hints: Hints, *, own: bool = False) -> int | None:
         """The column that holds a field of a role. With `own`, its name must give the role."""
@@ -41,7 +77,7 @@ class Sheet:
         tag = set(words(hints.column.get(f"{role}.close", ""))) - {"close", "last", "price"}
         ranks = {
             column: (found.role is None, not tag <= set(words(self.header[column])), found.rank)
-            for column, found in enumerate(map(meaning, self.header))
+            for column, found in enumerate(self.meanings)
             if found and found.field == job and found.role in (role, role if own else None)
         }
         return self.best(ranks, role, job)
@@ -53,7 +89,7 @@ class Sheet:
         others = [
             column
             for column, name in enumerate(self.header)
-            if name and not ((found := meaning(name)) and found.field in ("time", "symbol"))
+            if name and column not in self.columns("time", "symbol", "venue")
         ]
         return others[0] if len(others) == 1 and is_neutral(self.header[others[0]]) else None
 
@@ -73,7 +109,9 @@ class Sheet:
         )
 
     def best(self, ranks: Mapping[int, Any], role: str, job: str) -> int | None:
-        """The one column of lowest rank. Between equals we do not guess."""
+        """The one column of lowest rank that is not empty. Between equals we do not guess."""
+        if len(ranks) > 1:
+            ranks = {column: (self.is_empty(column), rank) for column, rank in ranks.items()}
         best = [column for column, rank in ranks.items() if rank == min(ranks.values())]
         if any(not self.table[column].equals(self.table[best[0]]) for column in best[1:]):
             raise InputError(
@@ -100,7 +138,7 @@ class Sheet:
         value = self.table[column][int(row)].as_py()
         cell = "" if value is None else str(value)[:40]
         return InputError(
-            f"{self.name}, row {self.first_row + row}, column {self.header[column][:40]!r}: "
+            f"{self.name}, row {self.row_number(row)}, column {self.header[column][:40]!r}: "
             f"{cell!r} {problem}"
         )
 
@@ -111,7 +149,9 @@ class Sheet:
 
     def is_percent(self, column: int, unit: str | None) -> bool:
         """Whether a column is in percent: by its cells, or else by a hint, or else by its name."""
-        name = self.header[column]
+        if column in self.fractions:
+            return False
+        name = self.names[column]
         in_name = "%" in name or bool({"pct", "percent", "percentage"} & set(words(name)))
         return self._has_percent_signs(column) or (in_name if unit is None else unit == "percent")
 
@@ -138,8 +178,24 @@ class Sheet:
             values, wrong = self.parse_numbers(column, hints)
         if wrong[rows].any():
             row = np.arange(len(wrong))[rows][np.argmax(wrong[rows])]
-            raise self.refuse(column, row, "is not a number. Correct the cell, or empty it.")
+            is_cut = re.search(r"(?i)\de[+-]?\s*$", str(cells[int(row)]))
+            why = ", as it is cut off inside its exponent" if is_cut else ""
+            raise self.refuse(column, row, f"is not a number{why}. Correct the cell, or empty it.")
         return values[rows]
+
+    def refuse_stray(self, column: int, values: Floats, rows: Any, least: float) -> None:
+        """Refuse a figure of `least` or more that dwarfs the rest: 5.3e-05, cut short to 5.3e-0."""
+        size = np.abs(np.nan_to_num(values))
+        if len(large := np.flatnonzero(size >= least)) not in (1, 2):
+            return
+        others = size[(size > 0) & (size < least)]
+        if len(others) >= 3 and size.max() > 100 * np.quantile(others, 0.95):
+            problem = (
+                f"is far beyond the other rows, which are about {np.median(others):.2g}. It may "
+                "have been cut off, as inside an exponent. Correct the cell, or empty it."
+            )
+            row = np.arange(len(self.table))[rows][large[np.argmax(size[large])]]
+            raise self.refuse(column, row, problem)
 
     def parse_numbers(self, column: int, hints: Hints) -> tuple[Floats, Any]:
         """A column of text as numbers, and which cells are neither numbers nor blank."""

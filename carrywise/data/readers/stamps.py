@@ -11,7 +11,6 @@ import pyarrow as pa
 from carrywise.data.candles import usual_step
 from carrywise.data.readers.formats.cells import NotData, is_stamp
 from carrywise.data.readers.hints import Hints, zone
-from carrywise.data.readers.names import meaning
 from carrywise.data.readers.sheet import Sheet, as_array, as_floats, as_text, is_number
 from carrywise.errors import InputError
 from carrywise.units import DAY, HOUR, MINUTE, SECOND, Flags, Floats, Ints, parse_time
@@ -74,7 +73,7 @@ def read_stamps(sheet: Sheet, role: str, hints: Hints) -> Stamps:
     problems = []
     for column in _candidates(sheet, role, hints):
         try:
-            return _read(sheet, column, role, hints)
+            return read_times(sheet, column, role, hints)
         except _Rounded as problem:
             problems.append(problem)
     raise problems[0] if problems else sheet.lacks(role, "time")
@@ -89,7 +88,7 @@ def _candidates(sheet: Sheet, role: str, hints: Hints) -> list[int]:
     if (chosen := sheet.chosen(role, "time", hints)) is not None:
         return [chosen]
     ranks = {}
-    for column, found in enumerate(map(meaning, sheet.header)):
+    for column, found in enumerate(sheet.meanings):
         named = found is not None and found.field in ("time", "close_time")
         if not named and (found is not None or column not in (0, len(sheet.header) - 1)):
             continue
@@ -108,11 +107,12 @@ def _is_clock(sample: list[str]) -> bool:
     return bool(sample and re.fullmatch(r"(?i)\d{1,2}:\d\d(:[\d.]+)?( ?[ap]m)?", sample[0]))
 
 
-def _read(sheet: Sheet, column: int, role: str, hints: Hints) -> Stamps:
+def read_times(sheet: Sheet, column: int, role: str, hints: Hints) -> Stamps:
+    """The times in one column."""
     cells, name = sheet.table[column], sheet.header[column]
     clock = [
         other
-        for other, found in enumerate(map(meaning, sheet.header))
+        for other, found in enumerate(sheet.meanings)
         if found and found.field == "time" and _is_clock(sheet.sample(other))
     ]
     if is_number(cells):
@@ -129,7 +129,7 @@ def _read(sheet: Sheet, column: int, role: str, hints: Hints) -> Stamps:
     if (wrong := dated & ((time < _EARLIEST) | (time > _LATEST))).any():
         raise sheet.refuse(column, np.argmax(wrong), f"is not a time in this century. {_ADVICE}")
     rows = slice(None) if dated.all() else np.flatnonzero(dated)
-    time, found = time[rows], meaning(name)
+    time, found = time[rows], sheet.meanings[column]
     at_close = found is not None and found.field == "close_time"
     if zoned:
         return Stamps(rows, time, None, at_close, column)

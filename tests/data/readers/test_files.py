@@ -543,10 +543,10 @@ def test_funding_for_another_coin_than_the_folders(tmp_path, market):
     [
         (b"timestamp,close\n", "a header and no rows"),
         (b"timestamp,close\n0,100\n3600000,101\n", "'timestamp' begins with '0'"),
-        (b"timestamp close\n1709251200000 100\n", "Separate columns by commas"),
+        (b"timestamp:close\n1709251200000:100\n", "Separate columns by commas"),
         (gzip.compress(bytes(257) + b"ustar" + bytes(250)), "unpack it first"),
     ],
-    ids=["header", "stamps", "spaces", "tar"],
+    ids=["header", "stamps", "colons", "tar"],
 )
 def test_a_near_miss_is_refused_with_its_cause(tmp_path, market, content, cause):
     (save(tmp_path, market) / "spot.csv").write_bytes(content)

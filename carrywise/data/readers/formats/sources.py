@@ -7,10 +7,13 @@ import glob
 import gzip
 import io
 import os
+import re
 import warnings
 import zipfile
 import zlib
+from collections import Counter
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -19,7 +22,7 @@ import pyarrow as pa
 
 from carrywise.data import store
 from carrywise.data.align import MAX_BARS
-from carrywise.data.readers.formats import cells
+from carrywise.data.readers.formats import cells, records, text
 from carrywise.data.readers.formats.cells import NotData
 from carrywise.data.readers.hints import Hints
 from carrywise.data.readers.names import printable
@@ -32,7 +35,15 @@ _SUFFIXES = {".csv", ".tsv", ".txt", ".json", ".jsonl", ".ndjson", ".parquet", "
 _SUFFIXES |= {".arrow", ".xlsx", ".xlsm", ".xls", ".zip", ".gz"}
 _GZIP, _ZIP, _ARROW = b"\x1f\x8b", b"PK", (b"PAR1", b"ARROW1", b"FEA1")
 _OTHER_ARCHIVES = (b"7z\xbc\xaf", b"Rar!", b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, pa.ArrowException, RuntimeError)
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    OSError,
+    pa.ArrowException,
+    RuntimeError,
+    UnicodeError,
+)
 
 
 def sheets(source: Any, label: str, hints: Hints) -> Iterator[Sheet]:
@@ -44,12 +55,12 @@ def sheets(source: Any, label: str, hints: Hints) -> Iterator[Sheet]:
         for part in source:
             yield from sheets(part, label, hints)
     elif isinstance(source, pa.Table):
-        yield Sheet(label, source.column_names, source)
+        yield cells.with_own_rates(Sheet(label, source.column_names, source))
     elif hasattr(source, "reset_index"):
         yield _from_pandas(source, label)
     else:
         rows = source.tolist() if isinstance(source, np.ndarray) else source
-        yield cells.from_object(label, rows)
+        yield records.from_object(label, rows)
 
 
 def is_path(source: Any) -> bool:
@@ -77,7 +88,7 @@ def paths(source: str | os.PathLike[str], *, deep: bool = True) -> list[Path]:
         if deep and not found:
             raise NotData(str(path), "the folder has no data files")
         return sorted(found)
-    if matches := sorted(glob.glob(str(path))):
+    if matches := sorted(glob.glob(_pattern(path))):
         if matches == [str(path)]:
             raise NotData(str(path), "it is not an ordinary file")
         return [file for match in matches for file in paths(match)]
@@ -85,6 +96,12 @@ def paths(source: str | os.PathLike[str], *, deep: bool = True) -> list[Path]:
     raise InputError(
         f"{path} does not exist. {near if near.startswith('Did') else 'Check the path.'}"
     )
+
+
+def _pattern(path: Path) -> str:
+    """A pattern in which the folders that exist stand for themselves, brackets and all."""
+    folder = next((parent for parent in path.parents if os.path.isdir(parent)), Path())
+    return str(Path(glob.escape(str(folder)), *path.parts[len(folder.parts) :]))
 
 
 def _is_hidden(name: str) -> bool:
@@ -128,7 +145,7 @@ def _open(path: Path, hints: Hints) -> Iterator[Sheet]:
     try:
         _limit(name, path.stat().st_size)
         with path.open("rb"):  # for the system's own word on why it cannot be read
-            file = pa.memory_map(str(path))
+            file = pa.memory_map(os.fsencode(path))
     except OSError as error:
         raise InputError(f"Cannot read {name}: {error.strerror}. Check the path.") from None
     with file:
@@ -146,14 +163,14 @@ def _unpack(name: str, data: Any, hints: Hints, depth: int) -> Iterator[Sheet]:
         elif magic.startswith(_ZIP):
             yield from _unzip(name, data, hints, depth + 1)
         elif magic.startswith(_ARROW):
-            yield _from_arrow(name, data, magic)
+            yield cells.with_own_rates(_from_arrow(name, data, magic))
         elif magic.startswith(_OTHER_ARCHIVES) or bytes(data[:262])[257:] == b"ustar":
             raise NotData(name, "it is an archive other than zip or gzip, so unpack it first")
         elif magic.startswith(b"\xd0\xcf\x11\xe0"):
             raise NotData(name, "it is an old or encrypted Office file")
         else:
-            _preview(name, bytes(data[: cells.HEAD]), len(data))
-            yield cells.from_text(name, data, hints)
+            _preview(name, bytes(data[: text.HEAD]), len(data))
+            yield cells.with_own_rates(text.from_text(name, data, hints))
     except _DAMAGE as error:
         raise cells.damaged(name, error) from None
 
@@ -161,14 +178,14 @@ def _unpack(name: str, data: Any, hints: Hints, depth: int) -> Iterator[Sheet]:
 def _preview(name: str, start: bytes, size: int) -> None:
     """Refuse a large text by its first bytes, if it is not data or has too many rows."""
     if size > 1 << 23 and not start.startswith((_GZIP, _ZIP, *_ARROW)):
-        cells.check_start(name, start)
+        text.check_start(name, start)
         if not start.lstrip().startswith((b"[", b"{")):  # JSON may spread a row over many lines
             _limit(name, rows=round(0.8 * start.count(b"\n") * size / len(start)))
 
 
 def _gunzip(name: str, data: Any) -> Any:
     with gzip.open(pa.BufferReader(data)) as stream:
-        start = stream.read(cells.HEAD)
+        start = stream.read(text.HEAD)
         stated = int.from_bytes(bytes(data[-4:]), "little")
         if stated <= 1032 * len(data):  # deflate packs no tighter, so more means a cut-off file
             _limit(name, stated)
@@ -193,7 +210,7 @@ def _unzip(name: str, data: Any, hints: Hints, depth: int) -> Iterator[Sheet]:
         def member(inner: str) -> Iterator[Sheet]:
             label = f"{name}/{printable(inner)}"
             with archive.open(inner) as stream:
-                _preview(label, stream.read(cells.HEAD), archive.getinfo(inner).file_size)
+                _preview(label, stream.read(text.HEAD), archive.getinfo(inner).file_size)
             yield from _unpack(label, pa.py_buffer(archive.read(inner)), hints, depth)
 
         yield from _all_but_clutter(name, map(member, sorted(filter(_is_data, archive.namelist()))))
@@ -221,14 +238,29 @@ def _workbook(name: str, data: Any) -> Iterator[Iterator[Sheet]]:
             pages = {}
             for page in book.worksheets:
                 page.reset_dimensions()
-                pages[page.title] = list(page.iter_rows(values_only=True))
+                pages[page.title] = list(page.iter_rows(values_only=True)), _percent_formats(page)
     except Exception as error:  # openpyxl passes on whatever its XML parser raises
         raise RuntimeError(error) from None
-    for title, rows in pages.items():
+
+    def table(title: str) -> Iterator[Sheet]:
+        rows, fractions = pages[title]
         label = f"{name}/{printable(title)}" if len(pages) > 1 else name
         width = max(map(len, rows[:200]), default=0)
         padded = [(*row, *[None] * (width - len(row))) for row in rows]
-        yield map(cells.from_rows, [label], [padded])
+        yield cells.with_own_rates(replace(cells.from_rows(label, padded), fractions=fractions))
+
+    return map(table, pages)
+
+
+def _percent_formats(page: Any) -> frozenset[int]:
+    """The columns whose numbers are formatted as percentages, and so hold fractions."""
+    votes: Counter[int] = Counter()
+    for row in page.iter_rows(max_row=200):
+        for column, cell in enumerate(row):
+            if isinstance(cell.value, int | float):
+                # A quoted or escaped sign is only a label, and scales nothing.
+                votes[column] += 1 if "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format) else -1
+    return frozenset(column for column, count in votes.items() if count > 0)
 
 
 def _from_arrow(name: str, data: Any, magic: bytes) -> Sheet:
@@ -238,9 +270,8 @@ def _from_arrow(name: str, data: Any, magic: bytes) -> Sheet:
         file = parquet.ParquetFile(pa.BufferReader(data))
         groups = map(file.metadata.row_group, range(file.num_row_groups))
         _limit(name, sum(group.total_byte_size for group in groups), file.metadata.num_rows)
-        metadata = store.read_metadata(Path(name)) or {}
-        table = file.read()
-        return Sheet(name, table.column_names, table, metadata=metadata)
+        table, metadata = store.read_parquet(pa.BufferReader(data), name)
+        return Sheet(name, table.column_names, table, metadata=metadata or {})
     if magic.startswith(b"ARROW1"):
         from pyarrow.dataset import IpcFileFormat
 

@@ -6,16 +6,14 @@ from datetime import UTC
 
 import numpy as np
 
-from carrywise.data.candles import Candles, runs, typical, usual_step
+from carrywise.data.candles import Candles, runs, usual_step
 from carrywise.data.market import Finding
 from carrywise.data.readers.hints import MARKET_ROLES, Hints
-from carrywise.data.readers.names import meaning, words
+from carrywise.data.readers.prices.volume import in_coins, volume_column
 from carrywise.data.readers.sheet import Sheet, as_floats, is_number
 from carrywise.data.readers.stamps import Stamps, read_stamps
 from carrywise.errors import InputError
 from carrywise.units import DAY, MINUTE, SECOND, Floats, Ints, show_duration, show_time
-
-_MOST_A_DAY = 1e12  # in money, well above what any coin trades
 
 
 def price_column(sheet: Sheet, role: str, hints: Hints) -> int:
@@ -31,11 +29,11 @@ def read_candles(sheet: Sheet, role: str, hints: Hints, found: list[Finding]) ->
     column = price_column(sheet, role, hints)
     stamps = read_stamps(sheet, role, hints)
     # Beside another series' close, a plain `volume` or `high` is not this one's.
-    series = {m.role for m in map(meaning, sheet.header) if m and m.field == "close"}
+    series = {m.role for m in sheet.meanings if m and m.field == "close"}
     own = role in series and bool(series - {role, "mark"})
 
-    def amounts(job: str) -> Floats | None:
-        at = column if job == "close" else sheet.find(role, job, hints, own=own)
+    def amounts(job: str, at: int | None = None) -> Floats | None:
+        at = sheet.find(role, job, hints, own=own) if at is None else at
         if at is None:
             return None
         values = sheet.numbers(at, hints, stamps.rows)
@@ -46,24 +44,27 @@ def read_candles(sheet: Sheet, role: str, hints: Hints, found: list[Finding]) ->
         # A day of no volume is a halt. Only the whole leg can show that there is never any.
         return values if (values >= 0 if job == "volume" else values > 0).any() else None
 
-    close, high = amounts("close"), amounts("high")
+    close, high = amounts("close", column), amounts("high")
     if close is None:
         raise InputError(
             f"{sheet.name} has no prices in {sheet.header[column]!r}. Check that it holds the "
             f"{role} candles, or name the column with --column {role}.close=NAME."
         )
     _check_order(sheet, role, column, close, stamps, hints)
+    _check_last(sheet, column, close, stamps)
     volume = taker_buy = None
-    if role in ("spot", "perp"):
-        volume, taker_buy = amounts("volume"), amounts("taker_buy")
-        _check_volume(sheet, role, close, volume)
-        money, step = amounts("quote_volume"), usual_step(stamps.time[:1000])
-        if money is None and volume is not None:
-            money = volume if _is_money(sheet, role, volume, close, step, found) else None
-        if money is not None and (money is volume or not _is_coins(volume, money, close)):
-            message = f"The {role} volume in coins was worked out from its volume in money."
-            found.append(Finding("read", message, warns=False))
-            volume, taker_buy = money / np.where(close > 0, close, np.nan), None
+    source = None if role == "mark" else volume_column(sheet, role, stamps, close, hints, own)
+    if source and (volume := amounts("volume", source[0])) is not None:
+        coins = in_coins(sheet, role, *source, Candles(stamps.time, close, None, volume), found)
+        # What takers bought is in the unit of the plain volume, so it goes only with that.
+        is_stated = {role, ""} & hints.volume_unit.keys()
+        if is_stated or (coins is volume and source[0] not in sheet.columns("quote_volume")):
+            taker_buy = amounts("taker_buy")
+        if taker_buy is not None and coins is not volume:
+            taker_buy = taker_buy * coins / np.where(volume > 0, volume, 1)
+        volume = coins
+    elif role != "mark":
+        taker_buy = amounts("taker_buy")
     if high is not None and np.mean(high < close * (1 - 1e-6)) > 0.2:
         high = None  # not a high: some venues put the low in that place
     found += [*skipped_rows(sheet, stamps, column), *zone_note(stamps, role, hints)]
@@ -100,35 +101,11 @@ def _check_order(
         )
 
 
-def _check_volume(sheet: Sheet, role: str, close: Floats, volume: Floats | None) -> None:
-    if volume is None or len(close) < 8:
-        return
-    close, volume = close[:1000], volume[:1000]
-    if np.ptp(volume) > 0 and np.mean(np.abs(volume - close) < 0.03 * close) > 0.9:
-        raise InputError(
-            f"The {role} volume in {sheet.name} follows the price, so that column is a price. "
-            f"Name or number the right one with --column {role}.volume=N."
-        )
-
-
-def _is_money(
-    sheet: Sheet, role: str, volume: Floats, close: Floats, step: int, found: list[Finding]
-) -> bool:
-    """Whether a plain `volume` is in money, which taken as coins would hide impact."""
-    if any(words(name) in (["adj", "close"], ["dividends"]) for name in sheet.header):
-        return True  # Yahoo's layout
-    if not typical(volume[:1000] * close[:1000]) * DAY > _MOST_A_DAY * step > 0:
-        return False
-    message = f"The {role} volume is more than any coin trades, so it was taken to be in money."
-    found.append(Finding("volume", message))
-    return True
-
-
-def _is_coins(volume: Floats | None, money: Floats, close: Floats) -> bool:
-    """Whether `volume` is in coins. If it is worth far more than `money`, it counts contracts."""
-    if volume is None:
-        return False
-    return not typical(volume[:1000] * close[:1000]) > 2 * typical(money[:1000])
+def _check_last(sheet: Sheet, column: int, close: Floats, stamps: Stamps) -> None:
+    """A download that stops inside the exponent of a small price leaves a large one."""
+    if len(close) > 10 and close[-1] > 1000 * close[-2]:
+        rows = np.arange(len(sheet.table))[stamps.rows][-100:]
+        sheet.refuse_stray(column, close[-100:], rows, least=1000 * close[-2])
 
 
 def bar_opens(sheet: Sheet, stamps: Stamps, role: str, hints: Hints, found: list[Finding]) -> Ints:
@@ -171,7 +148,7 @@ def skipped_rows(sheet: Sheet, stamps: Stamps, column: int) -> list[Finding]:
         if lost:
             message = (
                 f"{sheet.name} has a value but no time in {len(lost):,} of its rows, first in "
-                f"row {sheet.first_row + lost[0]}. They were left out."
+                f"row {sheet.row_number(lost[0])}. They were left out."
             )
             found.append(Finding("rows", message))
     return found

@@ -9,10 +9,12 @@ import numpy as np
 from carrywise.data.candles import runs, usual_step
 from carrywise.data.readers.formats.sources import sheets
 from carrywise.data.readers.hints import Hints
-from carrywise.data.readers.names import meaning, words
+from carrywise.data.readers.names import words
 from carrywise.data.readers.prices.legs import list_names, skipped_rows, zone_note
+from carrywise.data.readers.selection import filtered, one_series
 from carrywise.data.readers.sheet import Sheet
 from carrywise.data.readers.stamps import Stamps, read_stamps
+from carrywise.data.readers.symbols import Identity
 from carrywise.data.series import Series
 from carrywise.errors import InputError
 from carrywise.units import DAY, Floats, Ints, show_time
@@ -37,17 +39,27 @@ class Part(NamedTuple):
 
 
 def read_series(
-    source: Any, role: str, read: Callable[[Sheet, Stamps, Hints], Values], hints: Hints
+    source: Any,
+    role: str,
+    read: Callable[[Sheet, Stamps, Hints], Values],
+    hints: Hints,
+    known: Identity | None = None,
 ) -> Series:
     """A series from each table of a source, with a period's value stamped at the period's end."""
     parts = []
-    for sheet in sheets(source, f"the {role} table", hints):
+    for whole in sheets(source, f"the {role} table", hints):
+        # A table of depth has rows for each side, which are all read.
+        sheet = (
+            filtered(whole, role, hints)
+            if role == "depth"
+            else one_series(whole, role, hints, known)
+        )
         stamps = read_stamps(sheet, role, hints)
         value, column, note, period = read(sheet, stamps, hints)
         time, step = stamps.time, usual_step(stamps.time)
         is_period = np.any(period) or (step == DAY and at_midnight(stamps))
         stated = hints.stamped.get(role) or ("close" if stamps.at_close else None)
-        if stated == "open" or (is_period and stated is None):
+        if not sheet.metadata and (stated == "open" or (is_period and stated is None)):
             time = time + (period if np.any(period) else step)
             note += " Each value counts from the end of its period, when it became known."
         notes = notes_on(sheet, stamps, column, role, note, hints)
@@ -93,9 +105,11 @@ def value_column(
     """The column that `rank` puts lowest by the words of its name. None rules one out."""
     if (chosen := sheet.chosen(role, job, hints)) is not None:
         return chosen
-    fields = [found and found.field for found in map(meaning, sheet.header)]
+    fields = [found and found.field for found in sheet.meanings]
     others = [
-        c for c, name in enumerate(sheet.header) if name and fields[c] not in ("time", "symbol")
+        c
+        for c, name in enumerate(sheet.header)
+        if name and fields[c] not in ("time", "symbol", "venue")
     ]
     ranks = {column: rank(set(words(sheet.header[column]))) for column in others}
     column = sheet.best({c: r for c, r in ranks.items() if r is not None}, role, job)

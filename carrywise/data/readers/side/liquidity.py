@@ -16,6 +16,7 @@ from carrywise.data.readers.side.common import (
     value_column,
 )
 from carrywise.data.readers.stamps import Stamps
+from carrywise.data.readers.symbols import Identity
 from carrywise.data.series import Series
 from carrywise.errors import InputError
 from carrywise.units import Floats, Ints
@@ -33,9 +34,9 @@ def read_open_interest(source: Any, **hints: Any) -> Series:
     return open_interest(source, Hints.parse(hints))
 
 
-def open_interest(source: Any, hints: Hints) -> Series:
-    """As `read_open_interest`, with hints that are already parsed."""
-    return read_series(source, "open_interest", _open_interest, hints)
+def open_interest(source: Any, hints: Hints, known: Identity | None = None) -> Series:
+    """As `read_open_interest`, with hints that are already parsed, for a `known` perp."""
+    return read_series(source, "open_interest", _open_interest, hints, known)
 
 
 def _open_interest(sheet: Sheet, stamps: Stamps, hints: Hints) -> Values:

@@ -1,13 +1,16 @@
 """Rates a year: what staking pays, and what cash earns."""
 
 import re
+from dataclasses import replace
+from shlex import quote
 from typing import Any
 
 import numpy as np
 
 from carrywise.data.candles import typical
 from carrywise.data.readers.hints import Hints
-from carrywise.data.readers.names import words
+from carrywise.data.readers.layouts import FRED_SERIES
+from carrywise.data.readers.names import period_in, printable, words
 from carrywise.data.readers.sheet import Sheet
 from carrywise.data.readers.side.common import (
     Values,
@@ -19,14 +22,11 @@ from carrywise.data.readers.side.common import (
 from carrywise.data.readers.stamps import Stamps
 from carrywise.data.series import Series
 from carrywise.errors import InputError
-from carrywise.units import DAY, Floats, Ints
+from carrywise.units import DAY, YEAR, Floats, Ints, show_duration
 
 _SMOOTHED = re.compile(r"[se]?ma\d*|avg|average|mean|rolling|\d+d")
 _ONE_UNIT = "Write the whole column as fractions, or as percentages."
-# FRED's money-market series, all of which are in percent.
-_FRED = re.compile(
-    r"(?i)[DW]TB\d+(WK|YR)?|TB\d+(MS|WK|YR)|[DW]?GS\d+(MO?)?|SOFR\w*|EFFR|OBFR|DFF|FF|FEDFUNDS|IOER|IORB"
-)
+_INDEX = {"exchange", "conversion", "redemption", "share", "price", "ratio", "index"}
 _PLAIN = {"rate", "cash", "value", "apr", "fraction", "annual", "yearly", "interest"}
 
 
@@ -42,18 +42,39 @@ def read_cash_rate(source: Any, **hints: Any) -> Series:
 
 def _staking(sheet: Sheet, stamps: Stamps, hints: Hints) -> Values:
     def rank(said: set[str]) -> tuple[bool, ...] | None:
-        if "funding" in said or not said & {"apr", "apy", "rate", "yield", "staking"}:
+        if said & {"funding", *_INDEX} or not said & {"apr", "apy", "rate", "yield", "staking"}:
             return None
         # A protocol's rate is before its fee, which the holder does not keep.
         smoothed = any(map(_SMOOTHED.fullmatch, said))
-        return "protocol" in said, smoothed, "apr" not in said, len(said) > 1
+        return (
+            "protocol" in said,
+            smoothed,
+            "apr" not in said,
+            not said & {"apy", "yield"},
+            len(said) > 1,
+        )
 
+    if (index := sheet.chosen("staking", "index", hints)) is not None:
+        return _growth(sheet, index, stamps, hints)
+    indices = [c for c, name in enumerate(sheet.header) if set(words(name)) & _INDEX]
+    is_named = any(rank(set(words(name))) for name in sheet.header)
+    if indices and not is_named and "staking.rate" not in hints.column:
+        raise _not_a_yield(sheet, indices[0])
     column = value_column(sheet, "staking", "rate", hints, rank)
     name, values = sheet.header[column], numbers(sheet, column, stamps, hints, signed=True)
+    is_bare = not set(words(name)) & {"apr", "apy", "yield"} and not sheet.is_percent(column, None)
+    if is_bare and hints.staking_unit is None and _only_grows(values, stamps):
+        raise _not_a_yield(sheet, column)
+    sheet.refuse_stray(column, values, stamps.rows, least=0.1)
     refuse_change_of_unit(sheet, column, stamps, values, [100], _ONE_UNIT)
+    # An APR is for a year, though it may be named for the day or the week that it was measured on.
+    period = None if set(words(name)) & {"apr", "apy"} else period_in(name)
+    values = values * YEAR / (period or YEAR)
+    in_points = bool({"bp", "bps"} & set(words(name)))
+    values = values / 100 if in_points else values
     usual = typical(np.abs(values))
-    percent = sheet.is_percent(column, hints.staking_unit)
-    if not percent and hints.staking_unit is None:
+    percent = in_points or sheet.is_percent(column, hints.staking_unit)
+    if not percent and hints.staking_unit is None and column not in sheet.fractions:
         percent = usual >= 1  # as a fraction, that would be 100% a year
         if 0.25 < usual < 1:
             raise InputError(
@@ -63,32 +84,87 @@ def _staking(sheet: Sheet, stamps: Stamps, hints: Hints) -> Values:
         if 0 < usual < 0.001:
             raise InputError(
                 f"The staking rate in {sheet.name} is typically {usual:g}, which looks like a "
-                "rate a day. Give rates a year, or confirm with --staking-unit fraction."
+                "rate a day. If so, call the column rate_daily. If it is for a year, confirm with "
+                "--staking-unit fraction."
             )
     values, usual = (values / 100, usual / 100) if percent else (values, usual)
-    if np.nanmax(np.abs(values)) >= 1:
-        raise InputError(
-            f"{name!r} in {sheet.name} reaches {np.nanmax(np.abs(values)):.0%} a year, which is no "
-            "staking rate. Check the file, --staking-unit and --column staking.rate=NAME."
-        )
-    unit = "percent" if percent else "fractions"
-    note = f"staking is from {name!r}, in {unit} a year, typically {usual:.2%}."
+    _refuse_extreme(sheet, column, stamps, values, "staking")
+    unit = "basis points" if in_points else "percent" if percent else "fractions"
+    span = "a year" if period in (None, YEAR) else f"for {show_duration(period or 0)}"
+    note = f"staking is from {name!r}, in {unit} {span}, typically {usual:.2%}"
+    note += "." if span == "a year" else " a year."
     if "apy" in words(name):
         values, note = np.log1p(values), f"{note} Its compounding is taken out."
+    return Values(values, column, note)
+
+
+def _refuse_extreme(sheet: Sheet, column: int, stamps: Stamps, rates: Floats, role: str) -> None:
+    worst = np.nanargmax(np.abs(rates))
+    if abs(rates[worst]) >= 1:
+        problem = (
+            f"would be {rates[worst]:.0%} a year, which is no {role.partition('_')[0]} rate. Check "
+            f"the cell, --{role.replace('_', '-')}-unit and --column {role}.rate=NAME."
+        )
+        raise sheet.refuse(column, stamps.row(worst), problem)
+
+
+def _only_grows(values: Floats, stamps: Stamps) -> bool:
+    """Whether a column behaves as a token's worth in coins: a little over 1, and slowly rising."""
+    order = np.argsort(stamps.time, kind="stable")
+    order = order[~np.isnan(values[order])]
+    level, years = values[order], np.ptp(stamps.time[order]) / YEAR
+    if not 1 <= level.min() <= level.max() < 2 or not years:
+        return False
+    return bool(
+        np.mean(np.diff(level) >= 0) > 0.95 and 0 < np.log(level[-1] / level[0]) < years / 4
+    )
+
+
+def _not_a_yield(sheet: Sheet, column: int) -> InputError:
+    name = printable(sheet.header[column])
+    flag = quote(f"staking.index={name}")
+    return InputError(
+        f"{name!r} in {sheet.name} looks like an exchange rate, a token's worth in coins, and not "
+        f"a yield. To take the yield from its growth, pass --column {flag}. If it is a rate a "
+        "year, name it with --column staking.rate=NAME and --staking-unit."
+    )
+
+
+def _growth(sheet: Sheet, column: int, stamps: Stamps, hints: Hints) -> Values:
+    """The yield of a token whose worth in coins rises, over the week up to each row."""
+    level, time = numbers(sheet, column, stamps, hints), stamps.time
+    known = np.flatnonzero(~np.isnan(level))
+    known = known[np.argsort(time[known], kind="stable")]
+    # A week, as oracles update it in steps.
+    earlier = known[(np.searchsorted(time[known], time - 7 * DAY, side="right") - 1).clip(0)]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        values = np.log(level / level[earlier]) * YEAR / (time - time[earlier])
+    values[~np.isfinite(values)] = np.nan
+    if not 0 <= (usual := typical(values)) < 1:
+        raise InputError(
+            f"{sheet.header[column]!r} in {sheet.name} does not grow as a staked token's exchange "
+            "rate does. Give coins for one token, on at least two dates."
+        )
+    note = (
+        f"staking is the growth of {sheet.header[column]!r} over the past week, typically "
+        f"{usual:.2%} a year."
+    )
     return Values(values, column, note)
 
 
 def _cash_rate(sheet: Sheet, stamps: Stamps, hints: Hints) -> Values:
     def rank(said: set[str]) -> tuple[bool, ...] | None:
         known = said & {"rate", "yield", "apr", "apy", "cash", "tbill", "close"}
-        if said & {"funding", "staking"} or not (known or any(map(_FRED.fullmatch, said))):
+        if said & {"funding", "staking"} or not (known or any(map(FRED_SERIES.fullmatch, said))):
             return None
         return "cash" not in said, any(map(_SMOOTHED.fullmatch, said)), "adj" in said
 
     column = value_column(sheet, "cash_rate", "rate", hints, rank)
     name, values = sheet.header[column], numbers(sheet, column, stamps, hints, signed=True)
     refuse_change_of_unit(sheet, column, stamps, values, [100], _ONE_UNIT)
-    is_fred = bool(_FRED.fullmatch(name.strip())) or ["observation", "date"] in map(
+    if column in sheet.fractions:
+        hints = replace(hints, cash_rate_unit="fraction")
+    is_fred = bool(FRED_SERIES.fullmatch(name.strip())) or ["observation", "date"] in map(
         words, sheet.header
     )
     if {"bp", "bps"} & set(words(name)):
@@ -100,11 +176,7 @@ def _cash_rate(sheet: Sheet, stamps: Stamps, hints: Hints) -> Values:
     else:
         unit, divisor = "fractions", 1.0
     values = values / divisor
-    if (most := np.nanmax(np.abs(values))) >= 1:
-        raise InputError(
-            f"{name!r} in {sheet.name} reaches {most:.0%} a year, which is no cash rate. Check the "
-            "file, --cash-rate-unit and --column cash_rate.rate=NAME."
-        )
+    _refuse_extreme(sheet, column, stamps, values, "cash_rate")
     note = f"the cash rate is from {name!r}, in {unit} a year, typically {typical(values):.2%}."
     if "apy" in words(name):
         values, note = np.log1p(values), f"{note} Its compounding is taken out."

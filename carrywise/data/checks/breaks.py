@@ -1,0 +1,124 @@
+"""Where a leg's prices stop meaning what they did: a delisting, an open candle, a new unit."""
+
+import numpy as np
+
+from carrywise.data.candles import Candles, typical
+from carrywise.data.market import LONGEST_USUAL_FUNDING, Finding
+from carrywise.units import Floats, show_duration, show_time
+
+_RECENT = 200  # bars that show what is usual for a leg
+_JUMP = 1.9  # the least factor across a halt that may be a split
+_NEW_UNIT = 50  # the least factor with no halt at all
+
+
+def until_last_trade(leg: Candles, other: Candles, role: str, found: list[Finding]) -> Candles:
+    """A leg without the flat bars that venues go on printing, with funding, after a delisting."""
+    idle = leg.volume is not None and leg.volume[-1] == 0
+    if len(leg.time) < 3 or not (idle or leg.close[-1] == leg.close[-2]):
+        return leg
+    dead = leg.volume == 0 if idle else leg.close == leg.close[-1]
+    dead = np.asarray(dead)
+    if dead.all():
+        return leg
+    alive = len(dead) - int(np.argmin(dead[::-1])) + (not idle)
+    end, length = int(leg.time[alive - 1]) + leg.interval, int(leg.time[-1] - leg.time[alive - 1])
+    if idle:
+        is_dead = length >= LONGEST_USUAL_FUNDING and len(dead) - alive > 1
+    else:  # a scenario written by hand may stand still too, but then both legs do
+        moved = [np.diff(leg.close[:alive][-_RECENT:]), np.diff(other.close[other.time >= end])]
+        is_lively = all(len(moves) > 3 and np.mean(moves != 0) > 0.5 for moves in moved)
+        is_dead = length >= LONGEST_USUAL_FUNDING and len(dead) - alive > 4 and is_lively
+    if not is_dead or alive < 2:
+        return leg
+    message = (
+        f"The {role} has not traded since {show_time(end)}, as after a delisting, so the market "
+        f"ends there. The {len(dead) - alive:,} flat bars that follow are left out, with their "
+        "funding."
+    )
+    found.append(Finding("inactive", message, end, end))
+    return leg.take(slice(alive))
+
+
+def without_open_bar(leg: Candles, other: Candles, role: str, found: list[Finding]) -> Candles:
+    """A leg without a last bar that was downloaded before it closed. Its basis would be false."""
+    ours = leg.take(slice(-_RECENT, None))
+    if len(ours.time) < 12 or ours.time[-1] >= other.time[-1] + other.interval:
+        return leg
+    moves = np.abs(np.diff(np.log(ours.close)))
+    still = moves < 0.05 * typical(moves)
+    if ours.high is not None:
+        still = (still | (ours.high[1:] == ours.close[1:])) & (ours.high[1:] <= ours.close[1:])
+        still &= moves < 0.25 * typical(moves)
+    is_still = still[-1] and still.mean() < (0.1 if ours.high is None else 0.03)
+    theirs = other.take(slice(*np.searchsorted(other.time, [ours.time[0], ours.time[-1] + 1])))
+    time, mine, matched = np.intersect1d(ours.time, theirs.time, return_indices=True)
+    is_shared = other.interval == leg.interval and len(time) >= 12 and time[-1] == ours.time[-1]
+    is_thin = _last_volume(ours) < 0.25 * (np.fmax(_last_volume(theirs), 1) if is_shared else 1)
+    jumps = False
+    if is_shared:
+        steps = np.abs(np.diff(np.log(ours.close[mine] / theirs.close[matched])))
+        jumps = steps[-1] > max(8 * typical(steps), 5e-4) and typical(steps) > 0
+    goes_on = other.time[-1] > ours.time[-1] and jumps and steps[-1] >= steps[-48:].max()
+    if not (goes_on or int(is_still) + int(is_thin) + int(jumps) >= 2):
+        return leg
+    message = (
+        f"The last {role} bar, from {show_time(leg.time[-1])}, looks as if it was saved before it "
+        "closed, which makes a false basis. It was left out."
+    )
+    found.append(Finding("unfinished bar", message, warns=False))
+    return leg.take(slice(-1))
+
+
+def _last_volume(leg: Candles) -> float:
+    """Over what was usual just before it. NaN where that is not known."""
+    usual = np.nan if leg.volume is None else typical(leg.volume[-25:-1])
+    return float(leg.volume[-1] / usual) if leg.volume is not None and usual > 0 else np.nan
+
+
+def in_one_unit(leg: Candles, role: str, found: list[Finding]) -> Candles:
+    """A leg in its latest unit, where it resumes after a halt at a power of ten times its price."""
+    ratio = leg.close[1:] / leg.close[:-1]
+    for row in (np.flatnonzero((ratio > _JUMP) | (ratio < 1 / _JUMP))[:50] + 1).tolist():
+        before, after = leg.close[max(row - 5, 0) : row], leg.close[row : row + 5]
+        factor, halt = leg.close[row] / leg.close[row - 1], _halt_before(leg, row)
+        lasts = len(after) > 1 and abs(np.log(np.median(after) / np.median(before) / factor)) < 0.4
+        if not lasts or not (halt or abs(np.log(factor)) > np.log(_NEW_UNIT)):
+            continue
+        power, time = round(np.log10(factor)), int(leg.time[row]) + leg.interval
+        what = f"The {role} goes from {leg.close[row - 1]:,.6g} to {leg.close[row]:,.6g} at "
+        what += show_time(time) + (f", after a halt of {show_duration(halt)}" if halt else "")
+        drift = 3 * _drift(leg.close[max(row - _RECENT, 0) : row], halt / leg.interval + 1)
+        if halt and power and abs(np.log(factor / 10.0**power)) < 0.4 and drift < abs(power):
+            leg = leg.per_coin(np.where(np.arange(len(leg.time)) < row, 10.0**-power, 1.0))
+            message = (
+                f"{what}, as when a coin is redenominated. Its earlier bars were restated in the "
+                f"new unit, by a factor of {10.0**power:,.10g}. If the symbol was reused for "
+                "another coin, use --start or --end to keep to one side."
+            )
+        elif abs(np.log(factor)) > drift:
+            message = (
+                f"{what}. That counts as a real move, and can cause a liquidation. If it is a "
+                "split, another unit or a reused symbol, keep to one side with --start or --end."
+            )
+        else:
+            continue
+        if role != "mark":
+            found.append(Finding("change of unit", message, time - leg.interval, time))
+    return leg
+
+
+def _halt_before(leg: Candles, row: int) -> int:
+    """For how long a leg had no bars, no volume or one price, before one of its rows."""
+    last = row - 1
+    while last > 0 and (
+        leg.close[last] == leg.close[last - 1] if leg.volume is None else leg.volume[last] == 0
+    ):
+        last -= 1
+    halt = int(leg.time[row] - leg.time[last]) - leg.interval
+    # Prices that never moved before are a scenario written by hand, and not a halt.
+    return halt if last or leg.time[row] - leg.time[row - 1] > leg.interval else 0
+
+
+def _drift(close: Floats, bars: float) -> float:
+    """The standard deviation of a log price over some bars."""
+    return float(np.diff(np.log(close)).std() * np.sqrt(bars)) if len(close) > 2 else 0.0

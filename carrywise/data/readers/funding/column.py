@@ -1,0 +1,252 @@
+"""Which column holds the rate that was paid, with what sign, and in what unit."""
+
+import re
+from itertools import permutations
+
+import numpy as np
+
+from carrywise.data.candles import Candles, Funding, spread, typical, usual_step
+from carrywise.data.checks.scale import NEUTRAL
+from carrywise.data.market import LONGEST_USUAL_FUNDING as EIGHT_HOURS
+from carrywise.data.market import Finding
+from carrywise.data.readers.hints import Hints
+from carrywise.data.readers.names import period_in, words
+from carrywise.data.readers.sheet import Sheet, as_floats, as_text, is_number
+from carrywise.data.readers.stamps import Stamps
+from carrywise.errors import InputError
+from carrywise.units import HOUR, YEAR, Floats, Ints, show_duration, show_time
+
+_DIRECTION = {"direction", "side", "payer", "pays", "pay", "paying", "sign", "dir"}
+_RECEIVES = re.compile(r"receiv|earn|collect|paid to")
+_SIGNS = {"positive": 1, "pos": 1, "+": 1, "1": 1, "+1": 1, "negative": -1, "neg": -1, "-": -1}
+_SIGNS |= {"-1": -1, "": 0, "0": 0, "none": 0, "neutral": 0, "flat": 0}
+
+
+def is_plain(sheet: Sheet) -> bool:
+    """Whether a sheet is in the plain format, which says that a row is a settlement's fraction."""
+    return list(sheet.header) == ["timestamp", "funding_rate"] and is_number(sheet.table[0])
+
+
+def has_rates(sheet: Sheet, hints: Hints) -> bool:
+    """Whether a sheet's columns say that it holds funding."""
+    is_chosen = sheet.chosen("funding", "rate", hints) is not None
+    return is_chosen or bool(sheet.columns("rate")) or _as_candles(sheet, hints) is not None
+
+
+def _as_candles(sheet: Sheet, hints: Hints) -> int | None:
+    """Funding that is kept as candles has the rate as the open, and zeros beside it."""
+    opens, closes = (sheet.find("funding", job, hints) for job in ("open", "close"))
+    if opens is None or closes is None:
+        return None
+    return opens if set(sheet.sample(closes)) <= {"0", "0.0", "0,0"} else None
+
+
+def paid_rates(
+    sheet: Sheet, stamps: Stamps, perp: Candles | None, hints: Hints, found: list[Finding]
+) -> tuple[int, Floats]:
+    """The column of the rate that was paid, and its signed values at the dated rows."""
+    column = sheet.chosen("funding", "rate", hints)
+    if column is not None:
+        rate = sheet.numbers(column, hints, stamps.rows)
+    elif sheet.columns("rate"):
+        column, rate = _best(sheet, stamps, perp, hints, found)
+    else:
+        column = _last_resort(sheet, hints)
+        rate = sheet.numbers(column, hints, stamps.rows)
+        if column in sheet.columns("payment"):
+            if perp is None:
+                raise sheet.lacks("funding", "rate")
+            rate = rate / _price_at(perp, stamps.time)
+            message = (
+                f"{sheet.header[column]!r} in {sheet.name} was taken as money for one coin, and "
+                "divided by the perp's price. If it is a rate, name it with --column "
+                "funding.rate=NAME."
+            )
+            found.append(Finding("funding unit", message))
+    if np.isnan(rate).all():
+        raise InputError(f"{sheet.name} has no rates in {sheet.header[column]!r}. Check the file.")
+    sheet.refuse_stray(column, rate, stamps.rows, least=0.1)
+    return column, rate if (rate < 0).any() else _signed(sheet, stamps, rate, found)
+
+
+def _last_resort(sheet: Sheet, hints: Hints) -> int:
+    # A forecast will do where it is sampled up to a funding time that the table gives.
+    fields = ["payment", "forecast"] if len(sheet.columns("time", "next_time")) > 1 else ["payment"]
+    options = [sheet.find("funding", field, hints) for field in fields]
+    for column in (*options, _as_candles(sheet, hints), sheet.lone()):
+        if column is not None:
+            return column
+    raise sheet.lacks("funding", "rate")
+
+
+def _price_at(perp: Candles, time: Ints) -> Floats:
+    """The last close by each time, which is NaN far outside the perp's bars."""
+    rows = (np.searchsorted(perp.time + perp.interval, time, side="right") - 1).clip(0)
+    near = (time > perp.time[0] - EIGHT_HOURS) & (
+        time <= perp.time[-1] + EIGHT_HOURS + perp.interval
+    )
+    return np.where(near, perp.close[rows], np.nan)
+
+
+def _best(
+    sheet: Sheet, stamps: Stamps, perp: Candles | None, hints: Hints, found: list[Finding]
+) -> tuple[int, Floats]:
+    """Of several rates: a fraction before money, the settled one, that for the row's time."""
+    columns = sheet.columns("rate")
+    if len(columns) == 1:
+        return columns[0], sheet.numbers(columns[0], hints, stamps.rows)
+    values = {column: _lenient(sheet, column, hints)[stamps.rows] for column in columns}
+    periods = {column: period_in(sheet.names[column]) for column in columns}
+    step, money = usual_step(stamps.time), set()
+    if perp is not None:
+        price = _price_at(perp, stamps.time)
+        pairs = permutations(columns, 2)
+        money = {a for a, b in pairs if _is_times_price(values[a], values[b], price)}
+    own = [c for c in columns if periods[c] and abs((periods[c] or 0) - step) < HOUR / 2]
+
+    def rank(column: int) -> tuple[int, ...]:
+        meaning, rate = sheet.meanings[column], values[column]
+        is_longer = column not in own and any(_spans_rows(rate, values[c]) for c in own)
+        is_other = periods[column] is not None and column not in own
+        is_relative = "relative" in words(sheet.names[column])
+        return (
+            *(not np.nan_to_num(rate).any(), column in money, not is_relative, is_longer, is_other),
+            *(meaning.rank if meaning else 0, abs((periods[column] or step) - step)),
+        )
+
+    column = sheet.best({column: rank(column) for column in columns}, "funding", "rate")
+    assert column is not None
+    rate = sheet.numbers(column, hints, stamps.rows)
+    for other in sorted(set(columns) - money - {column}, key=rank):
+        both, blank = ~np.isnan(rate * values[other]), np.isnan(rate) & ~np.isnan(values[other])
+        agree = both.any() and np.allclose(rate[both], values[other][both], 1e-3, 1e-8)
+        # Between settlements the neighbour may only repeat them.
+        if blank.any() and agree and usual_step(stamps.time[~np.isnan(rate)]) <= 1.5 * step:
+            rate = np.where(blank, values[other], rate)
+            message = (
+                f"{sheet.header[column]!r} is empty in {blank.sum():,} rows of {sheet.name}. "
+                f"There {sheet.header[other]!r} was read, which equals it elsewhere."
+            )
+            found.append(Finding("read", message, warns=False))
+    return column, rate
+
+
+def _lenient(sheet: Sheet, column: int, hints: Hints) -> Floats:
+    """A column that may go unused, so that a spoilt cell in it is only blank."""
+    cells = sheet.table[column]
+    return as_floats(cells) if is_number(cells) else sheet.parse_numbers(column, hints)[0]
+
+
+def _is_times_price(one: Floats, other: Floats, price: Floats) -> bool:
+    """Whether the ratio of two columns rises and falls with the price."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = one / other
+        return bool(spread(ratio / price) < 0.5 * spread(ratio) > 1e-3)
+
+
+def _spans_rows(rate: Floats, own: Floats) -> bool:
+    """Whether a column is a rolling rate over several rows, each of which pays `own`."""
+    changes = np.flatnonzero(np.abs(np.diff(rate)) > 0)
+    repeats = np.isnan(rate).mean() > 0.4 or np.mean(rate == 0) > 0.4 + np.mean(own == 0)
+    repeats = repeats or len(changes) < 3 or np.mean(np.diff(changes) == 1) < 0.1
+    return not repeats and np.nanmean(np.abs(rate)) > 1.5 * np.nanmean(np.abs(own)) > 0
+
+
+def _signed(sheet: Sheet, stamps: Stamps, rate: Floats, found: list[Finding]) -> Floats:
+    """Rates with no sign take it from a column that says which side pays."""
+    for column, name in enumerate(sheet.header):
+        said = set(words(name))
+        is_named = bool(said & _DIRECTION) or bool(said & {"negative", "positive"})
+        is_sided = any(re.search(r"(?i)long|short", cell) for cell in sheet.sample(column)[:20])
+        if (
+            name == "info"
+            or not (is_named or is_sided)
+            or column in sheet.columns("rate", "symbol")
+        ):
+            continue
+        cells = as_text(sheet.table[column]).to_numpy()[stamps.rows]
+        labels, codes = np.unique(cells.astype(str), return_inverse=True)
+        signs = np.array([_sign(" ".join(words(name)), label) for label in labels])[codes]
+        unread = (np.isnan(signs) | (signs == 0)) & (rate > 0)
+        is_sure = bool(said & (_DIRECTION - {"side"}))
+        if unread.any() and is_sure:
+            problem = "does not say which side pays. Write long or short, or sign the rates."
+            raise sheet.refuse(column, stamps.row(np.argmax(unread)), problem)
+        if unread.any():
+            continue
+        if not is_sure and not (signs > 0).any():  # perhaps the side of someone's position
+            message = (
+                f"The rates in {sheet.name} have no sign, and {name!r} is always {labels[0]!r}. "
+                "They were read as paid by longs. If shorts paid, call that column 'payer'."
+            )
+            found.append(Finding("funding sign", message))
+            continue
+        message = f"The funding's sign is from {name!r}: shorts pay in {np.sum(signs < 0):,} rows."
+        found.append(Finding("read", message, warns=False))
+        return rate * np.where(signs < 0, -1, 1)
+    return rate
+
+
+def _sign(name: str, cell: str) -> float:
+    """1 where longs pay, -1 where shorts do, 0 for neither, and NaN if the cell does not tell."""
+    subject = re.search(r"long|short|positive|negative", name)
+    if subject and cell in ("true", "false", "yes", "no", "1", "0"):
+        sign = 1 if (cell in ("true", "yes", "1")) == (subject[0] in ("long", "positive")) else -1
+    elif side := re.search(r"long|short|^[ls]$|^buy|^sell", cell):
+        sign = -1 if side[0].startswith("s") else 1
+    else:
+        return _SIGNS.get(cell, np.nan)
+    return -sign if _RECEIVES.search(f"{name} {cell}") else sign
+
+
+def divisor_of(
+    sheet: Sheet, column: int, funding: Funding, hints: Hints, found: list[Finding]
+) -> float:
+    """What a sheet's rates must be divided by to be fractions."""
+    size = np.abs(funding.rate) * EIGHT_HOURS / max(usual_step(funding.time) or EIGHT_HOURS, HOUR)
+    neutral = np.isclose(size, NEUTRAL).mean() > 0.05
+    # As a fraction, 0.002 is over 200% a year, and a quarter of that never keeps changing sign.
+    two_sided = min(np.mean(funding.rate > 0), np.mean(funding.rate < 0)) > 0.2
+    large = not neutral and (typical(size) >= (5e-4 if two_sided else 2e-3) or size.mean() >= 3e-3)
+    in_percent = np.isclose(size, 100 * NEUTRAL).mean() > 0.05
+    # A few values in the plain format are a scenario written by hand, and not a venue's export.
+    by_hand = is_plain(sheet) and not in_percent and len(np.unique(size)) < 10
+    yearly = NEUTRAL * YEAR / EIGHT_HOURS
+    if np.mean(np.isclose(funding.rate, yearly) | np.isclose(funding.rate, 100 * yearly)) > 0.05:
+        raise InputError(
+            f"{sheet.header[column]!r} in {sheet.name} holds rates a year. Give the rate of each "
+            "settlement with --column funding.rate=NAME, or call this one funding_rate_annual."
+        )
+    if {"bp", "bps"} & set(words(sheet.names[column])):
+        unit, divisor = "basis points", 1e4
+    elif sheet.is_percent(column, hints.funding_unit):
+        unit, divisor = "percentages", 100.0
+    elif large and hints.funding_unit is None and not by_hand:
+        raise InputError(
+            f"The funding in {sheet.name} is typically {typical(np.abs(funding.rate)):g}, which is "
+            "ordinary as a percentage and extreme as a fraction. Say which with --funding-unit "
+            "percent or --funding-unit fraction."
+        )
+    else:
+        unit, divisor = "fractions", 1.0
+    worst = int(np.argmax(np.abs(funding.rate)))
+    if abs(funding.rate[worst]) / divisor > 0.5:
+        raise InputError(
+            f"{sheet.name} has a funding rate of {funding.rate[worst] / divisor:.0%} at "
+            f"{show_time(funding.time[worst])}, which no venue pays. Check the row and the file."
+        )
+    if neutral and in_percent:
+        doubt = " Some look like fractions and some like percentages: check the file."
+    elif neutral and divisor > 1:
+        doubt = " They look like fractions: check --funding-unit."
+    elif large and divisor == 1 and hints.funding_unit is None:
+        doubt = " They are very large: confirm with --funding-unit fraction or percent."
+    elif len(size) > 30 and not size.any():
+        doubt = " They are all zero: check that they were not rounded."
+    else:
+        doubt = ""
+    if period := period_in(sheet.names[column]):
+        unit += f" for {'a year' if period == YEAR else show_duration(period)}"
+    message = f"Funding rates were read from {sheet.header[column]!r}, as {unit}.{doubt}"
+    found.append(Finding("read", message, warns=bool(doubt)))
+    return divisor

@@ -1,0 +1,88 @@
+"""All that the readers know of particular venues and vendors.
+
+A layout translates a source's column names into the plain words of `names.meaning`. To teach the
+readers a new source, add a row here.
+"""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+
+class Layout(NamedTuple):
+    """A source, the columns that give it away, and what some of its columns really hold."""
+
+    source: str
+    signs: str  # names, in lower case and with nothing between their words
+    reads: Mapping[str, str]
+
+
+LAYOUTS = (
+    Layout("BitMEX", "homenotional", {"homenotional": "volume", "volume": "contracts volume"}),
+    Layout("Deribit", "interest1h", {"interest1h": "funding rate 1h"}),
+    Layout("Deribit", "interest8h", {"interest8h": "funding rate 8h"}),
+    Layout("Drift", "fundingrate oraclepricetwap", {"fundingrate": "absolute funding rate"}),
+    Layout("dYdX", "effectiveat", {"effectiveat": "time", "price": "oracle price"}),
+    Layout("dYdX", "startedat", {"startedat": "time", "basetokenvolume": "volume"}),
+    Layout("Gate", "t r", {"r": "funding rate"}),
+    Layout("Kraken", "relativefundingrate", {"fundingrate": "absolute funding rate"}),
+    Layout("KuCoin", "timepoint", {"timepoint": "time", "granularity": "funding interval"}),
+    Layout("MEXC", "settletime", {"settletime": "time", "collectcycle": "funding interval"}),
+    Layout("Yahoo", "adjclose", {"volume": "quote volume"}),
+    Layout("Yahoo", "dividends", {"volume": "quote volume"}),
+)
+
+# Rows with no header, by their width. Those of other widths are taken to begin as ccxt's do.
+CCXT = ("time", "open", "high", "low", "close", "volume")
+UNNAMED = {
+    2: ("time", "value"),
+    9: (*CCXT, "7", "quote volume"),  # OKX
+    12: (*CCXT, "close time", "quote volume", "trades", "taker buy volume"),  # Binance
+}
+
+# Each venue, and the other words for it.
+VENUES = {
+    "binance": ("binanceusdm", "binancecoinm"),
+    "coinbase": ("coinbasepro", "gdax"),
+    "gate": ("gateio",),
+    "htx": ("huobi",),
+    "hyperliquid": ("hl",),
+    "kraken": ("krakenfutures", "cryptofacilities"),
+    "kucoin": ("kucoinfutures",),
+    "okx": ("okex",),
+    **dict.fromkeys(("aevo", "bingx", "bitfinex", "bitget", "bitmex", "bitstamp", "bybit"), ()),
+    **dict.fromkeys(
+        ("deribit", "drift", "dydx", "ftx", "lighter", "mexc", "paradex", "phemex"), ()
+    ),
+}
+# Venues that have settled at 04:00, 12:00 and 20:00 UTC.
+LATE_SETTLERS = {"bitmex", "kucoin"}
+# Symbols that one venue alone writes.
+OWN_SYMBOLS = {"bitmex": r"XBTUSD", "kucoin": r"\w+USD[TC]M", "kraken": r"P[FI]_\w+USD"}
+
+# Coins by their other names. Hyperliquid's k stands for a thousand.
+COIN_NAMES = {"XBT": "BTC", "BITCOIN": "BTC", "ETHEREUM": "ETH", "ETHER": "ETH", "SOLANA": "SOL"}
+COIN_NAMES |= {"DOGECOIN": "DOGE", "XDG": "DOGE", "RIPPLE": "XRP", "CARDANO": "ADA"}
+COIN_NAMES |= {f"K{coin}": coin for coin in ("PEPE", "SHIB", "BONK", "FLOKI", "LUNC", "NEIRO")}
+
+# FRED's money-market series, all of which are in percent.
+FRED_SERIES = re.compile(
+    r"(?i)[DW]TB\d+(WK|YR)?|TB\d+(MS|WK|YR)|[DW]?GS\d+(MO?)?|SOFR\w*|EFFR|OBFR|DFF|FF|FEDFUNDS|IOER|IORB"
+)
+
+
+def translated(header: Sequence[str]) -> list[str]:
+    """A header in plain words, where it has the signs of a layout."""
+    # A table made from ccxt's rows keeps the venue's own names under `info`.
+    keys = [re.sub(r"^info\W|[\W_]", "", name.lower()) for name in header]
+    reads: dict[str, str] = {}
+    for layout in LAYOUTS:
+        if set(layout.signs.split()) <= set(keys):
+            reads |= layout.reads
+    return [reads.get(key, name) for key, name in zip(keys, header, strict=True)]
+
+
+def unnamed(width: int) -> list[str]:
+    """Names for the columns of a table that has none."""
+    known = UNNAMED.get(width, CCXT if width >= 5 else ())
+    return [known[column] if column < len(known) else str(column + 1) for column in range(width)]

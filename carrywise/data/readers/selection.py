@@ -1,0 +1,253 @@
+"""Tables that stack several venues, symbols or legs, and which of their rows to take."""
+
+import re
+import shlex
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+
+from carrywise.data.candles import Candles, typical
+from carrywise.data.readers import symbols
+from carrywise.data.readers.formats.cells import is_stamp
+from carrywise.data.readers.formats.records import KEY
+from carrywise.data.readers.hints import Hints
+from carrywise.data.readers.names import printable, words
+from carrywise.data.readers.sheet import Sheet, as_array, as_text, is_number
+from carrywise.data.readers.stamps import read_stamps
+from carrywise.data.readers.symbols import Identity
+from carrywise.errors import InputError
+from carrywise.units import Ints
+
+_MOST_LABELS = 5000  # a column with more values than this names no instruments
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The rows of a sheet that share their labels, by column."""
+
+    whole: Sheet
+    labels: dict[int, str]
+    rows: Ints
+    leg: str | None  # the role that the labels give it
+
+    @cached_property
+    def sheet(self) -> Sheet:
+        """These rows alone."""
+        return self.whole.take(self.rows)
+
+    @cached_property
+    def identity(self) -> Identity:
+        """The instrument that the labels name."""
+        return symbols.merged(_identity(self.whole, *label) for label in self.labels.items())
+
+    def describe(self) -> str:
+        """The labels, for a message."""
+        return " ".join(printable(label)[:40] or "(blank)" for label in self.labels.values())
+
+
+def identities(sheet: Sheet, role: str) -> list[Identity]:
+    """What a sheet's own record, its cells and then its name say of it. A folder proves nothing."""
+    if "coin" in sheet.metadata:
+        coin, quote, venue = (sheet.metadata.get(key) for key in Identity._fields)
+        quote = quote or symbols.in_symbol(str(sheet.metadata.get("symbol", ""))).quote
+        return [Identity(printable(coin).upper(), *(t and printable(t) for t in (quote, venue)))]
+    found = []
+    for column in sheet.columns("symbol", "venue"):
+        if (said := sheet.meanings[column]) and said.role in (None, role):
+            cells = sheet.table[column]
+            ends = dict.fromkeys([*cells[:200].to_pylist(), *cells[-200:].to_pylist()])
+            ends.pop(sheet.header[column], None)  # the header, repeated
+            found += [_identity(sheet, column, str(cell)) for cell in ends if cell]
+    named = symbols.in_name(re.split(r"[\\/]", sheet.name)[-1])
+    return [*found, named._replace(coin=None) if any(each.coin for each in found) else named]
+
+
+def _identity(sheet: Sheet, column: int, cell: str) -> Identity:
+    if column in sheet.columns("venue"):
+        return symbols.in_venue(cell)
+    if column in sheet.columns("symbol"):
+        return symbols.in_symbol(cell)
+    return symbols.in_symbol(cell) if cell.isupper() else symbols.in_name(cell)
+
+
+def filtered(sheet: Sheet, role: str, hints: Hints) -> Sheet:
+    """The rows that `--rows` names. One with no role applies to each table that has its column."""
+    for scope, name, value in hints.rows:
+        column = column_named(sheet, name)
+        if scope == role and column is None:
+            raise InputError(
+                f"--rows names the column '{name}', but {sheet.name} has {sheet.listed()}. Name "
+                "one of those."
+            )
+        if column is None or scope not in ("", role):
+            continue
+        codes, labels = _labels(sheet, column)
+        fits = [n for n, label in enumerate(labels) if label.casefold() == value.casefold()]
+        if not fits:
+            other = "" if scope else f", or say which series it is for: --rows ROLE.{name}={value}"
+            raise InputError(
+                f"--rows asks for '{value}', but {sheet.header[column]!r} in {sheet.name} holds "
+                f"{_some([repr(printable(label)[:40]) for label in labels])}. Name one{other}."
+            )
+        sheet = sheet.take(np.flatnonzero(np.isin(codes, fits)))
+    return sheet
+
+
+def one_series(sheet: Sheet, role: str, hints: Hints, known: Identity | None = None) -> Sheet:
+    """The rows of a table that stands beside a market, which must come down to one series."""
+    sheet = filtered(sheet, role, replace(hints, rows=tuple(r for r in hints.rows if r[0])))
+    if not parts(sheet, hints, role):
+        return sheet
+    sheet = filtered(sheet, role, hints)
+    stacked = parts(sheet, hints, role)
+    return choose(stacked, role, known or Identity()).sheet if stacked else sheet
+
+
+def column_named(sheet: Sheet, name: str) -> int | None:
+    """The column of a name, in any style."""
+    return next((c for c, each in enumerate(sheet.header) if words(each) == words(name)), None)
+
+
+def _labels(sheet: Sheet, column: int) -> tuple[Ints, list[str]]:
+    """A column's distinct cells, and for each row which of them it has."""
+    cells = sheet.table[column]
+    cells = as_text(cells) if pa.types.is_nested(cells.type) else cells.cast(pa.string())
+    coded = cells.fill_null("").combine_chunks().dictionary_encode()
+    raw = [label.strip() for label in coded.dictionary.to_pylist()]
+    _, first, same = np.unique([label.casefold() for label in raw], True, True)
+    codes = as_array(pa.chunked_array([coded.indices.cast(pa.int64())]), np.int64)
+    return same[codes], [raw[n] for n in first]
+
+
+def parts(sheet: Sheet, hints: Hints, role: str = "") -> list[Part]:
+    """The series that a sheet stacks over the same dates, or none if it holds just one."""
+    keys = {column: _labels(sheet, column) for column in _label_columns(sheet)}
+    keys = {column: key for column, key in keys.items() if 1 < len(key[1]) <= _MOST_LABELS}
+    if not keys:
+        return []
+    stamps = read_stamps(sheet, role, hints)
+    rows, time = np.arange(len(sheet.table))[stamps.rows], stamps.time
+    keys = {
+        column: (codes[rows], labels)
+        for column, (codes, labels) in keys.items()
+        if _stacks(codes[rows], time, _names_instruments(sheet, column, labels))
+    }
+    if not keys:
+        return []
+    group = np.zeros(len(rows), np.int64)
+    for codes, labels in keys.values():
+        group = np.unique(group * len(labels) + codes, return_inverse=True)[1]
+    order = np.argsort(group, kind="stable")
+    legs = {column: _legs(labels) for column, (_, labels) in keys.items()}
+    found = []
+    for members in np.split(order, np.flatnonzero(np.diff(group[order])) + 1):
+        labels = {column: names[codes[members[0]]] for column, (codes, names) in keys.items()}
+        # A column that says "spot" outranks a symbol from which that is only inferred.
+        said = [symbols.leg_in(label) for label in labels.values()]
+        said += [legs[column][label] for column, label in labels.items()]
+        leg = next((each for each in said if each is not None), None)
+        found.append(Part(sheet, labels, rows[members], leg))
+    return found
+
+
+def _label_columns(sheet: Sheet) -> list[int]:
+    """Columns of symbols or venues, and any other of words."""
+    found = sheet.columns("symbol", "venue")
+    for column, cells in enumerate(sheet.table.columns):
+        kinds = (pa.types.is_string, pa.types.is_large_string, pa.types.is_dictionary)
+        is_text = not is_number(cells) and any(kind(cells.type) for kind in kinds)
+        if is_text and column not in found and sheet.header[column] != "info":
+            sample = sheet.sample(column)
+            said = [cell for cell in sample if re.search(r"[^\W\d]{3}|^[^\W\d]|^\d+[mhd]$", cell)]
+            is_free = sheet.meanings[column] is None or column in sheet.columns("interval")
+            if is_free and 2 * len(said) > len(sample) and not any(map(is_stamp, said)):
+                found.append(column)
+    return sorted(found)
+
+
+def _names_instruments(sheet: Sheet, column: int, labels: list[str]) -> bool:
+    if column in sheet.columns("symbol", "venue") or sheet.header[column] == KEY:
+        return True
+    return all(any(symbols.in_name(label)) or symbols.leg_in(label) for label in labels)
+
+
+def _stacks(codes: Ints, time: Ints, named: bool) -> bool:
+    """Whether labels part series that run side by side. One after another is a change of name."""
+    present = np.flatnonzero(np.bincount(codes))
+    first, last = np.full(codes.max() + 1, time.max()), np.full(codes.max() + 1, time.min())
+    np.minimum.at(first, codes, time)
+    np.maximum.at(last, codes, time)
+    order = present[np.argsort(first[present])]
+    if not (first[order][1:] < np.maximum.accumulate(last[order])[:-1]).any():
+        return False
+    # Any other column of words counts only if it tells apart rows of one time.
+    times = np.unique(time, return_inverse=True)[1]
+    return named or len(np.unique(times * (codes.max() + 1) + codes)) > 1.3 * (times.max() + 1)
+
+
+def _legs(labels: list[str]) -> dict[str, str | None]:
+    """Beside ETH-USDT-SWAP, the symbol ETH-USDT is spot."""
+    said = {label: symbols.leg_in(label) for label in labels}
+    perps = {symbols.in_symbol(label).coin for label, leg in said.items() if leg == "perp"} - {None}
+    for label in labels:
+        if said[label] is None and symbols.in_symbol(label).coin in perps:
+            said[label] = "spot"
+    return said
+
+
+def for_role(stacked: Sequence[Part], role: str) -> list[Part]:
+    """The parts that could be a role's series. Funding and a mark may stand in the perp's rows."""
+    for leg in (role, "perp" if role in ("funding", "mark") else None, None):
+        if fitting := [part for part in stacked if part.leg == leg]:
+            # Among perps of several venues, one may be labelled and another not.
+            return fitting + [p for p in stacked if p.leg is None and leg is not None]
+    return list(stacked)
+
+
+def choose(
+    stacked: Sequence[Part], role: str, known: Identity, follows: Callable[[Part], bool] = bool
+) -> Part:
+    """The one part that matches what is known of the market, and whose prices `follows` accepts."""
+    tests: list[Callable[[Part], bool]] = [
+        lambda part: symbols.same_coin(part.identity.coin or "?", known.coin or ""),
+        follows,
+        lambda part: part.identity.venue == (known.venue or "?"),
+        lambda part: part.identity.quote == (known.quote or "?"),
+    ]
+    left = list(stacked)
+    for test in tests:
+        if len(left) > 1:
+            left = [part for part in left if test(part)] or left
+    if len(left) == 1:
+        return left[0]
+    sheet, labels = left[0].whole, left[0].labels
+    column = max(labels, key=lambda column: len({part.labels[column] for part in left}))
+    scope = "" if len(labels) == 1 and role in ("spot", "perp") else f"{role}."
+    example = shlex.quote(printable(f"{scope}{sheet.header[column]}={labels[column]}"))
+    raise InputError(
+        f"{sheet.name} holds several series that could be the {role.replace('_', ' ')}: "
+        f"{_some([part.describe() for part in left])}. Nothing tells which is meant. Choose one "
+        f"with --rows, as in --rows {example}."
+    )
+
+
+def is_priced_like(part: Part, role: str, legs: Sequence[Candles], hints: Hints) -> bool:
+    """Whether a part's prices are those of another leg, up to a contract's multiple."""
+    column = part.whole.find(role, "close", hints)
+    if column is None:
+        column = part.whole.find("mark", "close", hints)
+    if column is None or not legs or part.sheet.is_empty(column):
+        return False
+    stamps, leg = read_stamps(part.sheet, role, hints), legs[0]
+    near = (stamps.time >= leg.time[0]) & (stamps.time <= leg.time[-1])
+    theirs = leg.close[np.searchsorted(leg.time, stamps.time[near])]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        powers = np.log10(part.sheet.numbers(column, hints, stamps.rows)[near] / theirs) / 3
+        return bool(typical(np.abs(powers - np.round(powers))) < np.log10(1.02) / 3)
+
+
+def _some(items: Sequence[str]) -> str:
+    return ", ".join(items[:12]) + (f" and {len(items) - 12:,} more" if len(items) > 12 else "")

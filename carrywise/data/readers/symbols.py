@@ -1,0 +1,82 @@
+"""Whose rows a table holds: the coin, quote currency, venue and leg that a symbol or name tells."""
+
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from carrywise.data.readers.layouts import COIN_NAMES, OWN_SYMBOLS, VENUES
+from carrywise.data.readers.names import QUOTE, role_in_name, words
+
+_VENUE_WORDS = {word: venue for venue, others in VENUES.items() for word in (venue, *others)}
+_NOT_COINS = {"price", "prices", "data", "close", "um", "cm", *_VENUE_WORDS, *QUOTE}
+_NOT_COINS |= {"linear", "inverse", "quarterly", "none", "nan", "null", "all", "total", "unknown"}
+_MAJOR_COINS = {"btc", "eth", "sol", "xrp", "bnb", "doge", "ada", "avax", "ltc"}
+_COIN = r"(?:1000+|1M(?=[A-Z]{3})|k)?([A-Z0-9]{1,12}?)(?:1000+)?"  # less a contract's multiple
+_DOLLAR = r"USDT|USDC|FDUSD|(?<!BN)BUSD|USD"
+_SUFFIX = r"(?:PERP|(?<=USD[TC])M|(?<=PERP)ETUAL)?"
+_PAIR = re.compile(rf"(?<![A-Za-z0-9]){_COIN}[-_/ ]?({_DOLLAR}|PERP){_SUFFIX}(?![A-Za-z])")
+_LEGS = {"linear": "perp", "inverse": "perp", "usdm": "perp", "um": "perp", "cash": "spot"}
+
+
+class Identity(NamedTuple):
+    """What is known of an instrument."""
+
+    coin: str | None = None
+    quote: str | None = None
+    venue: str | None = None
+
+
+def merged(identities: Iterable[Identity]) -> Identity:
+    """Each field from the first that knows it."""
+    fields = zip(Identity(), *identities, strict=True)
+    return Identity(*(next(filter(None, values), None) for values in fields))
+
+
+def in_name(text: str) -> Identity:
+    """What a file's name or other text tells: ETHUSDT, ETH/USDT:USDT, bybit_1000PEPE-USDT."""
+    venue = next((_VENUE_WORDS[word] for word in words(text) if word in _VENUE_WORDS), None)
+    # In lower case only the joined form counts, as prices_usd.csv names no coin.
+    text = re.sub(r"[a-z0-9]{2,}usd[tc]", lambda joined: joined[0].upper(), text)
+    for match in _PAIR.finditer(text):
+        if coin := _coin(match[1]):
+            return Identity(coin, None if match[2] == "PERP" else match[2], venue)
+    return Identity(venue=venue)
+
+
+def in_symbol(cell: str) -> Identity:
+    """What a cell of a column of symbols tells, where a bare ETH or kPEPE is a coin too."""
+    symbol = re.sub(r"^k(?=[A-Z]{2})", "", cell.strip()).upper()
+    found = in_name(symbol)
+    own = next((v for v, form in OWN_SYMBOLS.items() if re.fullmatch(form, symbol)), None)
+    bare = re.fullmatch(_COIN, symbol)
+    is_pair = re.fullmatch(r"(?!WSTETH)\w{3,}(BTC|ETH|BNB|EUR|TRY|KRW)", symbol)
+    coin = _coin(bare[1]) if bare and not is_pair and len(bare[1]) > 1 else None
+    return Identity(found.coin or coin, found.quote, found.venue or own)
+
+
+def in_venue(cell: str) -> Identity:
+    """What a cell of a column of venues tells."""
+    return Identity(venue=in_name(cell).venue or cell.strip().lower() or None)
+
+
+def _coin(word: str) -> str | None:
+    is_word = role_in_name(word) is not None or word.lower() in _NOT_COINS
+    return None if is_word or re.fullmatch(r"\d+[MHD]?", word) else COIN_NAMES.get(word, word)
+
+
+def same_coin(one: str, other: str) -> bool:
+    """Whether two names are one coin's. KTURBO is a thousand TURBO, but KAVA is not AVA."""
+    short, long = sorted([one, other], key=len)
+    return short == long or (long == f"K{short}" and len(short) > 3)
+
+
+def leg_in(cell: str) -> str | None:
+    """The role that a label gives its rows: spot, linear, ETH-USDT-SWAP, ETH/USDT:USDT."""
+    if (role := role_in_name(cell.replace("/", " "))) is not None:
+        return role
+    return "perp" if re.fullmatch(r"\w+/\w+:\w+", cell) else _LEGS.get("".join(words(cell)))
+
+
+def coins_mentioned(name: str) -> list[str]:
+    """The best-known coins among the words of a name, such as binance-eth."""
+    return [word.upper() for word in words(name) if word in _MAJOR_COINS]
