@@ -3,19 +3,19 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
-from itertools import product
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from carrywise.backtests.engine.book.inputs import EXIT_SLIPPAGE, make_book_arrays
+from carrywise.backtests.engine.book.inputs import EXIT_SLIPPAGE
 from carrywise.backtests.historical.backtest import distinct, settings_by_name
 from carrywise.backtests.historical.runs import run_strategy
 from carrywise.backtests.parallel import Progress
 from carrywise.backtests.risk.capacity_result import Capacity as Capacity
 from carrywise.backtests.risk.curves import Curve as Curve
 from carrywise.backtests.risk.curves import Half as Half
-from carrywise.backtests.risk.curves import make_curve, make_scale
+from carrywise.backtests.risk.curves import Point, make_curve, make_scale
 from carrywise.data.book import by_market
 from carrywise.errors import InputError, public
 from carrywise.strategy.account import Account
@@ -68,7 +68,7 @@ def capacity(
     sizes : iterable of float, optional
         Starting capitals, in the quote currency. By default nine, from 1e6 to 1e10.
     progress : callable, optional
-        Called with a task's name, the runs done and their number.
+        Called with a task's name, the sizes done and their number.
 
     Returns
     -------
@@ -84,30 +84,30 @@ def capacity(
     context = replace(as_book_context(given), account=terms.replace(close=terms.close or "paced"))
     _require_impact(context)
     varied = _varied(context)
-    cases = [(grid[0], "none"), *product(grid, ("given", "low", "high") if varied else ["given"])]
-
-    excess, shares = np.empty((2, len(chosen), len(cases)))
-    for case, (size, level) in enumerate(cases):
-        sized = _sized(context, size, level)
-        arrays = make_book_arrays(sized)
-        runs = [run_strategy(strategy, sized, arrays=arrays) for strategy in chosen]
-        if level == "none" and all(run.failure for run in runs):
-            raise InputError(
-                f"{runs[0].failure} Check the sign and the unit of --flows, or raise --capital."
-            )
-        warnings += [line for run in runs for line in run.warnings]
-        excess[:, case] = [run.performance.excess_return for run in runs]
-        shares[:, case] = [run.ledger["open_interest_share"].max() for run in runs]
-        if progress:
-            progress("Running sizes", case + 1, len(cases))
-
+    levels, steps = ("given", "low", "high")[: 3 if varied else 1], len(chosen) * len(grid)
     growth = context.capital_at(context.book.time[context.first :]) / terms.capital
+
+    @cache
+    def point(index: int, level: str, size: float) -> Point:
+        run = run_strategy(chosen[index], _sized(context, size, level))
+        if run.failure and level == "none":
+            raise InputError(
+                f"{run.failure} Check the sign and the unit of --flows, or raise --capital."
+            )
+        warnings.extend(run.warnings)
+        share = float(run.ledger["open_interest_share"].max())
+        return Point(run.performance.excess_return, share or math.nan)
+
     curves, scales = {}, {}
-    for row, name in enumerate(distinct(strategy.name for strategy in chosen)):
-        free, returns = float(excess[row, 0]), excess[row, 1:].reshape(len(grid), -1).T
-        held = shares[row, 1:].reshape(len(grid), -1)[:, 0]
-        curves[name] = make_curve(grid, free, returns)
-        scales[name] = make_scale(grid, free, returns, held, float(growth.mean()))
+    for index, name in enumerate(distinct(strategy.name for strategy in chosen)):
+        free, returns = point(index, "none", grid[0]).excess_return, []
+        runs = [partial(point, index, level) for level in levels]
+        for size in grid:
+            returns.append([run(size).excess_return for run in runs])
+            if progress:
+                progress("Running sizes", index * len(grid) + len(returns), steps)
+        curves[name] = make_curve(grid, free, np.array(returns).T)
+        scales[name] = make_scale(grid, free, runs, float(growth.mean()))
     assumptions, doubts = _describe(context, varied)
     return Capacity(
         market=given.market[given.first :],

@@ -16,7 +16,7 @@ from carrywise.strategy.policies.impact_report import BELIEVABLE
 from carrywise.tables import Result, Summary, Table, percent
 from carrywise.units import Floats
 
-# Ethena's short has been up to a fifth of ETH's open interest. Nobody is known to have held more.
+# Ethena's short has been up to a fifth of ETH's open interest.
 LARGEST_KNOWN_SHARE = 0.2
 
 
@@ -138,21 +138,18 @@ class Capacity(Result):
         return f"{name} loses half of its {start} a year over cash {where}{self._doubt(half)}"
 
     def _best(self, name: str) -> str:
-        scale = self.scales[name]
-        best = scale.best
+        best = self.scales[name].best
         if not best.money > 0:
             return ""
-        size = {"below": self.sizes[0], "above": self.sizes[-1]}.get(best.status, best.size)
         where = {
-            "found": f"at about {_money(size)}",
+            "found": f"at about {_money(best.size)}",
             "below": "at the smallest size run",
-            "above": "at the largest size run, and may earn more beyond it",
+            "above": "at the largest size run",
         }[best.status]
         text = f" It earns the most money, {_money(best.money)} a year, {where}{self._doubt(best)}"
-        share = float(np.interp(size, self.sizes, scale.open_interest_share))
-        if math.isfinite(share):
+        if math.isfinite(share := best.largest_open_interest_share):
             text += f" There it holds up to {percent(share, 1)} of a market's open interest"
-            text += ", more than Ethena's fifth." if share > LARGEST_KNOWN_SHARE else "."
+            text += ". Ethena has held 20% of ETH's." if share > LARGEST_KNOWN_SHARE else "."
         return text
 
     def _doubt(self, found: Half | Best) -> str:

@@ -1,6 +1,7 @@
 """Return against size: where half of it is gone, and where the most money is made."""
 
 import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,15 @@ from carrywise.units import Floats
 
 # Flat in cash, the return is zero but for rounding.
 NO_RETURN = 1e-6
-_STEPS = 200  # between two sizes, in the search for the best
+# The search for the best size: the runs that it may add, and how near two sizes count as one.
+_PROBES, _SAME_SIZE = 2, 0.03
+
+
+class Point(NamedTuple):
+    """What one run comes to."""
+
+    excess_return: float  # NaN is ruin
+    open_interest_share: float  # the largest held, in any market. NaN where it is unknown
 
 
 class Half(NamedTuple):
@@ -27,7 +36,7 @@ class Half(NamedTuple):
 class Best(NamedTuple):
     """The size that earns the most money over cash, as `Half` is given, and that money a year.
 
-    Where it lies outside the sizes run, `money` is that of the nearest one.
+    Where it lies outside the sizes run, the last two figures are those of the nearest one.
     """
 
     size: float
@@ -35,6 +44,7 @@ class Best(NamedTuple):
     high: float
     status: str
     money: float
+    largest_open_interest_share: float
 
 
 class Curve(NamedTuple):
@@ -51,7 +61,7 @@ class Scale(NamedTuple):
     """What each size comes to in money, and how much of its market it takes."""
 
     money: Floats  # over cash, a year
-    open_interest_share: Floats  # the largest held, in any market. NaN where it is unknown
+    open_interest_share: Floats
     best: Best
 
 
@@ -64,14 +74,20 @@ def make_curve(sizes: Floats, without_impact: float, runs: Floats) -> Curve:
 
 
 def make_scale(
-    sizes: Floats, without_impact: float, runs: Floats, shares: Floats, growth: float
+    sizes: Floats, without_impact: float, runs: Sequence[Callable[[float], Point]], growth: float
 ) -> Scale:
-    """As `make_curve`. `growth` is the mean capital, with its flows, over the starting capital."""
-    best = Best(math.nan, math.nan, math.nan, "no_return", math.nan)
+    """`runs` give the point at any size: on the estimate, and then on each end of its range.
+
+    `growth` is the mean capital, with its flows, over the starting capital.
+    """
+    excess, shares = np.array([runs[0](size) for size in sizes]).T
+    best = Best(math.nan, math.nan, math.nan, "no_return", math.nan, math.nan)
     if without_impact > NO_RETURN:
         found = [best_size(sizes, run, without_impact) for run in runs]
-        best = Best(*_with_range([size for size, _ in found]), found[0][1] * growth)
-    return Scale(sizes * runs[0] * growth, np.where(shares > 0, shares, np.nan), best)
+        there = runs[0](size := float(np.clip(found[0], sizes[0], sizes[-1])))
+        money = size * there.excess_return * growth
+        best = Best(*_with_range(found), money, there.open_interest_share)
+    return Scale(sizes * excess * growth, shares, best)
 
 
 def half_size(sizes: Floats, excess: Floats, without_impact: float) -> float:
@@ -88,21 +104,33 @@ def half_size(sizes: Floats, excess: Floats, without_impact: float) -> float:
     return float(min(small * (0.5 / before) ** (1 / _power(small, large, before, after)), large))
 
 
-def best_size(sizes: Floats, excess: Floats, without_impact: float) -> tuple[float, float]:
-    """Where size times return peaks, and that peak: 0 at the first size, and inf at the last."""
-    lost = _lost(excess, without_impact)
+def best_size(sizes: Floats, run: Callable[[float], Point], without_impact: float) -> float:
+    """Where size times return peaks: 0 at the first size, and inf at the last.
+
+    Interpolation only proposes sizes to run. It would invent a peak for a strategy that stops
+    adding to its position, whose money levels off.
+    """
+    for probe in range(_PROBES + 1):
+        lost = _lost(np.array([run(size).excess_return for size in sizes]), without_impact)
+        guess = _interpolated_peak(sizes, lost)
+        if probe < _PROBES and np.abs(sizes / guess - 1).min() > _SAME_SIZE:
+            sizes = np.sort(np.append(sizes, guess))
+    peak = int((sizes * (1 - lost)).argmax())
+    if len(sizes) == 1:  # a loss in proportion to size peaks where half is gone
+        return math.inf if lost[0] < 0.5 else 0.0
+    if peak == 0 or lost[peak] >= 1:
+        return 0.0
+    return math.inf if peak == len(sizes) - 1 else float(sizes[peak])
+
+
+def _interpolated_peak(sizes: Floats, lost: Floats) -> float:
     tried, losses = [sizes], [lost]
     for small, large, before, after in zip(sizes, sizes[1:], lost, lost[1:], strict=False):
         if before > 0 and after > 0 and math.isfinite(before):
-            tried.append(between := np.geomspace(small, large, _STEPS)[1:-1])
+            tried.append(between := np.geomspace(small, large, 500))
             losses.append(before * (between / small) ** _power(small, large, before, after))
     size = np.concatenate(tried)
-    money = size * without_impact * (1 - np.concatenate(losses))
-    peak = int(money.argmax())
-    most = float(money[peak]) if np.isfinite(money[peak]) else math.nan
-    if peak == len(sizes) - 1 and most > 0 and (len(sizes) > 1 or lost[0] < 0.5):
-        return math.inf, most
-    return float(size[peak]) if peak and most > 0 else 0.0, most
+    return float(size[(size * (1 - np.concatenate(losses))).argmax()])
 
 
 def _lost(excess: Floats, without_impact: float) -> Floats:

@@ -8,7 +8,7 @@ import pytest
 from carrywise.adapters.markets import load_book
 from carrywise.backtests.historical.backtest import backtest
 from carrywise.backtests.risk.capacity import capacity
-from carrywise.backtests.risk.curves import best_size, half_size
+from carrywise.backtests.risk.curves import Point, best_size, half_size
 from carrywise.data.series import Flows, Series
 from carrywise.errors import InputError
 from carrywise.strategy.account import Account
@@ -42,17 +42,21 @@ def test_half_size_at_the_edges(excess, expected):
 
 @pytest.mark.parametrize("power", [0.5, 1, 2])
 def test_the_best_size_is_exact_for_a_power_law(power):
-    size, money = best_size(SIZES, 0.08 * (1 - (SIZES / 3e8) ** power), 0.08)
+    size = best_size(SIZES, lambda size: Point(0.08 * (1 - (size / 3e8) ** power), 0), 0.08)
     assert size == pytest.approx(3e8 * (1 + power) ** (-1 / power), rel=0.01)
-    assert money == pytest.approx(size * 0.08 * power / (1 + power), rel=0.01)
 
 
 @pytest.mark.parametrize(
     ("excess", "expected"),
-    [([8, 8, 7, 5], math.inf), ([-1, -2, -3, math.nan], 0), ([1, -9, -9, -9], 0)],
+    [
+        (lambda size: 8 - size / 1e9, math.inf),
+        (lambda size: 8 / (1 + size / 2e7), math.inf),  # its money levels off, and never falls
+        (lambda size: -size, 0),
+        (lambda size: math.nan, 0),
+    ],
 )
 def test_a_best_size_outside_the_sizes_is_not_invented(excess, expected):
-    assert best_size(SIZES, np.array(excess, dtype=float), 8)[0] == expected
+    assert best_size(SIZES, lambda size: Point(excess(size), 0), 8) == expected
 
 
 # Nothing costs but crowding: 60% of capital is held, and earns 5% less 0.25 of its share of 1e9.
@@ -74,7 +78,8 @@ def test_crowding_alone_matches_a_hand_calculation():
     assert scale.best.money == pytest.approx(1e8 * 0.025, rel=0.01)
     assert result["hold"].half.size == pytest.approx(1e8 / 0.6, rel=0.01)
     assert scale.open_interest_share[:5] == pytest.approx(0.6 * result.sizes[:5] / 1e9, rel=0.01)
-    assert "10.0% of a market's open interest" in " ".join(result.summary().verdict)
+    assert scale.best.largest_open_interest_share == pytest.approx(0.1, rel=0.01)
+    assert "of a market's open interest" in " ".join(result.summary().verdict)
 
 
 def test_flows_are_scaled_with_the_size():
