@@ -1,7 +1,7 @@
 """`carrywise fetch`"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -13,7 +13,8 @@ from carrywise.cli.output import PANEL, Json, progress, show
 @command
 def fetch(
     market: Annotated[
-        str, typer.Argument(metavar="venue:COIN", help="The market, such as binance:ETH.")
+        list[str],
+        typer.Argument(metavar="MARKET...", help="venue:COIN such as binance:ETH, or a BOOK.toml."),
     ],
     start: Start = None,
     end: End = None,
@@ -28,21 +29,25 @@ def fetch(
     ] = None,
     json: Json = False,
 ) -> None:
-    """Download spot, perp, mark and funding history, or as much of it as is not yet stored.
+    """Download spot, perp, mark, funding and open interest, or as much as is not yet stored.
 
     With no --start, it brings what is stored up to date, or fetches five years of hourly bars.
+    Where Binance refuses its API, name binance-archive:ETH.
     """
+    from carrywise.adapters.book_fetch import fetch_book
+    from carrywise.adapters.book_file import is_book_file
     from carrywise.adapters.venues.fetch import fetch
 
+    options: dict[str, Any] = {"start": start, "end": end, "interval": interval or "1h", "out": out}
+    options |= {"base_url": base_url, "spot_venue": spot_venue}
+    source = market[0] if len(market) == 1 else market
+    if isinstance(source, str) and not is_book_file(source):
+        with progress() as update:
+            fetched = fetch(source, progress=update, **options)
+        show(fetched, json)
+        return
     with progress() as update:
-        fetched = fetch(
-            market,
-            start=start,
-            end=end,
-            interval=interval or "1h",
-            out=out,
-            base_url=base_url,
-            spot_venue=spot_venue,
-            progress=update,
-        )
-    show(fetched, json)
+        book = fetch_book(source, progress=update, **options)
+    show(book, json)
+    if error := book.error():
+        raise error

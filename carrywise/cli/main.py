@@ -16,7 +16,7 @@ from carrywise.version import __version__
 
 # Each is a module here, holding a command or a group of commands of the same name.
 COMMANDS = (
-    *("demo", "fetch", "inspect", "calibrate", "solve", "backtest", "explain"),
+    *("demo", "fetch", "doctor", "inspect", "calibrate", "solve", "backtest", "explain"),
     *("capacity", "stress", "simulate", "sweep", "paper"),
 )
 _OUT_OF_MEMORY = (

@@ -1,4 +1,4 @@
-"""A loopback server that plays Binance, Bybit, OKX and Hyperliquid to the real ccxt.
+"""A loopback server that plays the venues to the real ccxt, and Binance's archive.
 
 with VenueServer(History.seeded("2024-01-01", bars=3000)) as server:
     server.clock.now = parse_time("2024-03-01T00:30")
@@ -10,5 +10,6 @@ from tests.venue.history import History
 from tests.venue.server import FAULTS, Clock, VenueServer
 
 VENUES = ("binance", "bybit", "okx", "hyperliquid")
+VERIFIED = (*VENUES, "deribit", "bitget")
 
-__all__ = ["FAULTS", "VENUES", "Clock", "History", "VenueServer"]
+__all__ = ["FAULTS", "VENUES", "VERIFIED", "Clock", "History", "VenueServer"]

@@ -24,6 +24,9 @@ class History:
     halted: set = field(default_factory=set)  # legs whose book is empty
     inactive: set = field(default_factory=set)  # legs that are listed as suspended or delisted
     funding_cap: float = 0.003  # as published; Hyperliquid's is always 4%
+    tiers: tuple = ((0.0, 0.02), (1e8, 0.05))  # maintenance margin, from each notional up
+    token: tuple = ()  # the spot token's name and full name on Hyperliquid
+    open_interest: np.ndarray = None  # rows of hour and coins on one side; by default a wave
     # Books, by leg: "spot" or "perp".
     book_age: dict = field(default_factory=dict)  # milliseconds; the prices are that old too
     book_scale: dict = field(default_factory=dict)  # multiplies prices
@@ -31,6 +34,12 @@ class History:
     level_size: dict = field(default_factory=lambda: {"spot": 50.0, "perp": 50.0})  # coins
     levels: int = 50  # on each side, of which a venue shows only so many
     level_gap: float = 1e-4  # between levels, as a share of the price; the touch is half of it
+
+    def __post_init__(self):
+        if self.open_interest is None:
+            hours = np.arange(self.perp[0, 0] // HOUR * HOUR, self.end + 1, HOUR)
+            sizes = (1e5 + 2e4 * np.sin(hours / (100 * HOUR))).round(2)
+            self.open_interest = np.column_stack([hours, sizes])
 
     @classmethod
     def seeded(cls, start, bars, interval=HOUR, *, seed=0, price=2000.0, funding_every=8 * HOUR):
@@ -96,12 +105,16 @@ class History:
         withheld = [hour for hour, published in self.late.items() if published > now]
         return rows[~np.isin(rows[:, 0] // HOUR * HOUR, withheld)]
 
+    def price(self, leg, now):
+        """The close of the latest finished bar."""
+        rows = getattr(self, leg)
+        last = np.searchsorted(rows[:, 0], now - self.interval, side="right") - 1
+        return float(rows[max(last, 0), 4])
+
     def book(self, leg, now, depth):
         """The stamp, bids and asks, around the price at which the latest bar closed."""
         time = now - self.book_age.get(leg, 0)
-        rows = getattr(self, leg)
-        last = max(np.searchsorted(rows[:, 0], time - self.interval, side="right") - 1, 0)
-        mid = rows[last, 4] * self.book_scale.get(leg, 1)
+        mid = self.price(leg, time) * self.book_scale.get(leg, 1)
         levels = 0 if leg in self.halted else min(depth, self.levels)
         away = (np.arange(levels) + (-5 if leg in self.crossed else 0.5)) * self.level_gap
         sizes = np.full(levels, self.level_size[leg])

@@ -11,24 +11,12 @@ from urllib.parse import parse_qsl, urlsplit
 from carrywise.adapters.venues.connection import Timing
 from carrywise.units import DAY, SECOND
 from tests.venue.history import History
-from tests.venue.wire import Binance, Bybit, Hyperliquid, Okx, Rejected, find_wire
+from tests.venue.wires import Bybit, Rejected, find_wire
 
 # Faults that pass. There are also "geo-block", "no-rows" (a well-formed page with nothing in
 # it), any status as text, and a tuple of status, body and headers.
 FAULTS = ("429", "500", "503", "time-out", "hang-up", "cut-off", "short", "empty", "html", "busy")
 HTML = b"<!DOCTYPE HTML><html><body>Back soon</body></html>"
-BUSY = {
-    Binance: (400, {"code": -1016, "msg": "This service is no longer available."}),
-    Bybit: (200, {"retCode": 10016, "retMsg": "Server error."}),
-    Okx: (200, {"code": "50013", "msg": "Systems are busy.", "data": []}),
-    Hyperliquid: (500, None),
-}
-NO_ROWS = {
-    Binance: [],
-    Bybit: {"retCode": 0, "result": {"list": []}},
-    Okx: {"code": "0", "data": []},
-    Hyperliquid: [],
-}
 
 
 class Clock:
@@ -68,10 +56,11 @@ class VenueServer:
     """Serves a History as ETH, or a dict of them by coin, on every venue.
 
     A key such as "bybit:ETH" gives one venue a history of its own.
-    The clock starts in the middle of the last bar. Pass any callable as `clock` to use another.
+    The clock starts in the middle of the last bar. Pass any callable as `clock` to use another,
+    and an `ssl.SSLContext` as `tls` to speak HTTPS.
     """
 
-    def __init__(self, coins, clock=None):
+    def __init__(self, coins, clock=None, tls=None):
         self.coins = {"ETH": coins} if isinstance(coins, History) else coins
         self.history = next(iter(self.coins.values()))
         self.clock = clock or Clock(self.history.end - self.history.interval // 2)
@@ -84,11 +73,15 @@ class VenueServer:
         self.page_cap = 5000  # lowers every venue's page size
         self.okx_funding_kept = 90 * DAY
         self.hyperliquid_bars_kept = 5000
+        self.gate_sides = 1  # 2 makes its open interest the longs plus the shorts
+        self.files = {}  # the archive's, by path: other bytes, or None for no such file
         self._queued = []
         self._closing = threading.Event()
         self._http = ThreadingHTTPServer(("127.0.0.1", 0), _Handler)
         self._http.venue = self
-        self.url = f"http://127.0.0.1:{self._http.server_port}"
+        if tls:
+            self._http.socket = tls.wrap_socket(self._http.socket, server_side=True)
+        self.url = f"http{'s' * bool(tls)}://127.0.0.1:{self._http.server_port}"
         threading.Thread(target=self._http.serve_forever, args=(0.01,), daemon=True).start()
 
     def now(self):
@@ -127,9 +120,10 @@ class VenueServer:
             wire = find_wire(request.path)
             if fault not in (None, "cut-off", "short"):
                 return self._spoil(fault, wire)
-            if not self.tells_time and request.endpoint.endswith(("/time", "exchangeStatus")):
+            if not self.tells_time and request.endpoint.endswith(("time", "exchangeStatus")):
                 raise Rejected(404, {"msg": "Not found"})
-            body = json.dumps(wire(self, request.query).answer(request.path)).encode()
+            body = wire(self, request.query).answer(request.path)
+            body = body if isinstance(body, bytes) else json.dumps(body).encode()
         except Rejected as rejection:
             return *rejection.args, {}
         if fault == "short":  # the connection drops part of the way through
@@ -144,9 +138,9 @@ class VenueServer:
             case "empty" | "html":
                 return 200, HTML if fault == "html" else b"", {}
             case "no-rows":
-                return 200, NO_ROWS[wire], {}
+                return *wire.no_rows, {}
             case "busy":
-                return *BUSY[wire], {}
+                return *wire.busy, {}
             case "geo-block" if wire is Bybit:
                 return 403, b"{error: configured to block access from your country}", {}
             case "geo-block":

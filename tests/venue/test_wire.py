@@ -53,7 +53,9 @@ def fits(ours, real):
         if isinstance(ours[0], dict | list):
             return all(any(fits(item, other) for other in real) for item in ours)
         return len(ours) == len(real) and all(map(fits, ours, real))
-    # Some samples were saved with their integers as text.
+    # Some samples were saved with their integers as text, and a token's full name may be null.
+    if real is None:
+        return isinstance(ours, str)
     return type(ours) is type(real) or (isinstance(ours, int) and str(real).isdigit())
 
 

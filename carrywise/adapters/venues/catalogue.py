@@ -121,7 +121,7 @@ VENUES = {
             candle_page=300,
             funding_end="newest",
             finished_column=-1,
-            days_kept={"open_interest": 60},
+            days_kept={"open_interest": 59},
             passing_codes=("50013", "50026"),
             keeps="OKX keeps three months of funding; fetch regularly to build up more.",
         ),
@@ -172,6 +172,7 @@ VENUES = {
             candle_days=90,
             loose_bounds=True,
             funding_page_key="pageNo",
+            passing_codes=("40015", "40200", "40725"),
             keeps="Bitget has no older funding; fetch regularly to build up more.",
         ),
         Venue(

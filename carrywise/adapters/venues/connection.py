@@ -30,7 +30,7 @@ class Connection(Link):
         super().__init__(venue.name, server, timing)
         self.venue = venue
         self.body: Any = None  # the latest answer, as the venue sent it
-        self.url = ""  # of the latest request, with any password in --base-url
+        self.url = ""  # of the latest request; it may hold a password, so it is never shown
         self._response: tuple[int, str, float] | None = None  # status, text and Retry-After
         self._ready_at = 0.0  # by our own pacing
 
@@ -128,6 +128,8 @@ class Connection(Link):
             return self._unanswered((error.__cause__ or error.__context__) if ours else error, url)
         status, text, wait = self._response
         said = self._said(status, text)
+        if self._code(text) in self.venue.passing_codes and status not in (*BAN, 429):
+            return Fault(f"is failing ({said})", wait=wait)
         if refusal := self._unauthorised(status, url) or self._blocked(error, status, text, wait):
             return refusal
         if status in BAN:
@@ -135,7 +137,7 @@ class Connection(Link):
         if status == 429 or isinstance(error, ccxt.RateLimitExceeded | ccxt.DDoSProtection):
             return Fault(f"is limiting our requests ({said})", limited=True, wait=wait)
         passing = isinstance(error, ccxt.OnMaintenance | ccxt.RequestTimeout)
-        if not (passing or status >= 500 or self._code(text) in self.venue.passing_codes):
+        if not (passing or status >= 500):
             rejected = isinstance(error, ccxt.AuthenticationError | ccxt.BadRequest)
             named = any(word in text.lower() for word in ("symbol", "instrument_name"))
             if isinstance(error, ccxt.BadSymbol) or (rejected and named):

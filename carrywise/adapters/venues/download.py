@@ -6,8 +6,11 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from carrywise.adapters.venues.catalogue import Leg, Outage, Refusal, leg_of
 from carrywise.adapters.venues.client import PATIENCE_WITH_EXTRAS, Client
+from carrywise.adapters.venues.instruments import SAME_ASSET
 from carrywise.data.market import LONGEST_USUAL_FUNDING
 from carrywise.data.store import CANDLE_COLUMNS, SERIES, Span, StoredSeries, home, locked
 from carrywise.errors import CarrywiseError, InputError
@@ -21,6 +24,7 @@ FINAL_AFTER = 2 * SECOND  # a bar's last trades can reach the venue's candles af
 PATIENCE_WITH_STORE = 5.0  # seconds spent on a venue that is down, when there is data to go on
 OPEN_INTEREST = "open_interest"
 _STORED = (*SERIES, OPEN_INTEREST)
+_ASKED = "open_interest_asked"  # kept with the perp, as an answer with no rows makes no file
 
 
 def store_folder(client: Client) -> Path:
@@ -88,6 +92,13 @@ class Download:
         first, last = (int(time) + self.client.interval for time in bars[[0, -1], 0])
         return self.client.span(OPEN_INTEREST, first, last)
 
+    def legs_apart(self) -> float:
+        """The median gap between the stored closes of the legs, as a log ratio."""
+        spot, perp = self.series["spot"].rows, self.series["perp"].rows
+        _, ours, theirs = np.intersect1d(spot[:, 0], perp[:, 0], return_indices=True)
+        gaps = np.abs(np.log(spot[ours, 4] / perp[theirs, 4]))
+        return float(np.median(gaps)) if len(gaps) else 0.0
+
     def run(self) -> None:
         """Fetch what is missing. Whatever arrives before a failure is kept."""
         needed = any(self._gaps(*wanted) for wanted in self.wanted())
@@ -105,14 +116,15 @@ class Download:
                 self.faults["open interest and margin"] = str(failure)
 
     def _lacks_extras(self) -> bool:
-        """Whether to call for open interest and margin alone. A market does so only once."""
-        perp = self.series["perp"]
+        """Whether to call for open interest and margin alone. A market asks only once."""
+        held = self.series["perp"].metadata
         if not (self.client.has_open_interest or self.client.has_public_margin):
             return False
-        if perp.metadata and "extras_asked" not in perp.metadata:
+        if held and _ASKED not in held:
             return True
+        first, last = held.get(_ASKED, (0, 0)) if self.overlap else (0, 0)
         gaps = self._gaps(self.series[OPEN_INTEREST], *self.open_interest_span())
-        return bool(gaps) and not self.overlap
+        return any(start < first or stop > last for start, stop in gaps)
 
     def _fill_all(self) -> None:
         client, perp = self.client, self.series["perp"]
@@ -133,7 +145,9 @@ class Download:
             if tiers := client.maintenance_tiers(float(perp.rows[-1, 4])):
                 facts = {"maintenance_tiers": [*map(list, tiers)], "tiers_on": iso(self.now)[:10]}
         if not self._interrupted:
-            facts["extras_asked"] = True
+            spans = [perp.metadata.get(_ASKED, (0, 0)), self.open_interest_span()]
+            edges = [edge for span in spans if span[0] < span[1] for edge in span] or [0]
+            facts[_ASKED] = [min(edges), max(edges)]
         perp.amend(facts | self._status("perp"))
         self.series["spot"].amend(self._status("spot"))
 
@@ -193,12 +207,11 @@ class Download:
     def _refuse_another_instrument(self, series: StoredSeries, origin: dict[str, Any]) -> None:
         held, listed = series.metadata.get("symbol", origin["symbol"]), origin["symbol"]
         if series.metadata and origin.get("market_id"):
-            # Format 1 took whichever token ccxt gave the symbol to, and did not record which.
-            exchange = self.client.links[leg_of(series.name)].exchange
-            was = series.metadata.get("market_id") or exchange.markets.get(held, {}).get("id")
-            if was == origin["market_id"]:
+            was = series.metadata.get("market_id")
+            # Format 1 took whichever token had the ticker, and did not record which.
+            if was == origin["market_id"] or (was is None and self.legs_apart() < SAME_ASSET):
                 return
-            held, listed = series.metadata.get("token", f"another {held}"), origin["token"]
+            held, listed = series.metadata.get("token", "another asset"), origin["token"]
         if held != listed:
             raise Refusal(
                 f"{series.path} holds {held}, but the venue now lists {listed}. Move the folder "

@@ -97,6 +97,13 @@ def fetch(
     """
     client = Client(spec, interval=interval, base_url=base_url, spot_venue=spot_venue)
     folder = store_folder(client) if out is None else Path(out).expanduser()
+    return fetch_into(client, folder, start, end, progress)
+
+
+def fetch_into(
+    client: Client, folder: Path, start: When | None, end: When | None, progress: Progress | None
+) -> Fetched:
+    """As `fetch`, through a client and on its clock."""
     download = Download(client, folder, *_bounds(start, end), progress)
     begun = [first + client.interval for first, _ in download.series["spot"].covered[:1]]
     if start is None and begun and begun[0] <= download.end:

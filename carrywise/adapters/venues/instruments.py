@@ -96,30 +96,47 @@ def _find_token(link: Connection, coin: str, quotes: Sequence[str]) -> Instrumen
         return {int(t["index"]): (t["name"], t.get("fullName") or "") for t in tokens}
 
     tokens, markets = link.call(ask), _markets(link)
-    perps = [m for m in markets if m["swap"] and _active(m) and _coin(m)[0] == coin]
-    price = _price(perps[0]) / _coin(perps[0])[1] if perps else 0.0
+    perp = next((m for m in markets if m["swap"] and _active(m) and _coin(m)[0] == coin), None)
     candidates, others = [], []
-    for market in markets:
-        if not (market["spot"] and market["quote"] in quotes):
-            continue
+    for market in (market for market in markets if market["spot"] and market["quote"] in quotes):
         name, full = tokens.get(int(market["info"]["tokens"][0]), ("", ""))
-        if (rank := _likeness(coin, name, full)) is None:
-            continue
-        token = f"{name} ({full})" if full else name
-        token = "".join(filter(str.isprintable, token))
-        # With no price to go by, only a bridge's own name is believed.
-        if abs(_price(market) / price - 1) <= SAME_ASSET if price else rank == 0:
-            turnover = float(market["info"].get("dayNtlVlm") or 0)
-            candidates.append(((rank, -turnover), token, market))
-        else:
-            others.append(f"{token} trades at {_price(market):.6g}")
-    if not candidates:
-        against = f"against {price:.6g} for the perp" if price else "with no live perp to compare"
-        why = f"{', '.join(others)}, {against}: another asset, or too thin to use. " * bool(others)
-        raise NotListed(f"{link.name} lists no spot market for {coin}. {why}{_SPOT_ELSEWHERE}")
-    _, token, market = min(candidates, key=lambda candidate: candidate[0])
-    found = _in_coins(link, market, "spot")
-    return replace(found, symbol=f"{coin}/{found.quote}", token=token, market_id=market["id"])
+        if (rank := _likeness(coin, name, full)) is not None:
+            token = "".join(filter(str.isprintable, f"{name} ({full})" if full else name))
+            candidates.append((rank, -float(market["info"].get("dayNtlVlm") or 0), token, market))
+    for rank, _, token, market in sorted(candidates, key=lambda candidate: candidate[:2]):
+        ours, theirs = _prices(link, market, perp) if perp else (0.0, 0.0)
+        # With no price to go by, only the bridge's own name is believed.
+        if _agree(ours, theirs) if ours and theirs else rank == 0:
+            found = _in_coins(link, market, "spot")
+            symbol = f"{coin}/{found.quote}"
+            return replace(found, symbol=symbol, token=token, market_id=market["id"])
+        trades = f"trades at {ours:.6g}, against {theirs:.6g} for the perp, so it is another asset"
+        others.append(f"{token} {trades if ours and theirs else 'has no price to compare'}. ")
+    raise NotListed(
+        f"{link.name} lists no spot market for {coin}. {''.join(others)}{_SPOT_ELSEWHERE}"
+    )
+
+
+def _prices(link: Connection, *markets: dict[str, Any]) -> list[float]:
+    """One coin's price on a token and on the perp, or 0.
+
+    ccxt pairs the list's prices with markets by position, so the books settle a disagreement.
+    """
+
+    def mid(exchange: Any, market: dict[str, Any]) -> float:
+        book = exchange.fetch_order_book(market["id"] if market["spot"] else market["symbol"])
+        return (book["bids"][0][0] + book["asks"][0][0]) / 2 if book["bids"] and book["asks"] else 0
+
+    multiples = [1, _coin(markets[1])[1]]
+    prices = [float(m["info"].get("midPx") or m["info"].get("markPx") or 0) for m in markets]
+    if not _agree(prices[0], prices[1] / multiples[1]):
+        mids = link.call(lambda exchange: [mid(exchange, market) for market in markets])
+        prices = mids if all(mids) else prices
+    return [price / multiple for price, multiple in zip(prices, multiples, strict=True)]
+
+
+def _agree(spot: float, perp: float) -> bool:
+    return abs(spot - perp) < SAME_ASSET * perp
 
 
 def _likeness(coin: str, name: str, full_name: str) -> int | None:
@@ -134,10 +151,6 @@ def _likeness(coin: str, name: str, full_name: str) -> int | None:
         return None
     prefix = "[A-Z]?" if len(coin) > 2 else "U?"
     return 2 if spelt or re.fullmatch(rf"{prefix}{re.escape(coin)}\d?", name) else None
-
-
-def _price(market: dict[str, Any]) -> float:
-    return float(market["info"].get("midPx") or market["info"].get("markPx") or 0)
 
 
 def _coin(market: dict[str, Any]) -> tuple[str, int]:

@@ -9,6 +9,7 @@ import numpy as np
 from carrywise.adapters.venues.archive.source import KEEPS
 from carrywise.adapters.venues.catalogue import ARCHIVE, leg_of
 from carrywise.adapters.venues.download import OPEN_INTEREST, Download
+from carrywise.adapters.venues.instruments import SAME_ASSET
 from carrywise.data.market import LONGEST_USUAL_FUNDING, Finding
 from carrywise.data.store import Span, StoredSeries
 from carrywise.units import DAY, Ints, show_time
@@ -105,6 +106,12 @@ def cautions(download: Download) -> Iterator[Finding]:
                 f"{held['venue']} lists {held['symbol']} as inactive: it is suspended or "
                 "delisted. This is its history, and it cannot be traded now.",
             )
+    if (apart := download.legs_apart()) > SAME_ASSET:
+        yield Finding(
+            "two assets",
+            f"The stored spot and perp prices are usually {np.expm1(apart):.0%} apart, so they may "
+            "be different assets with one ticker. Take spot from another venue, with --spot-venue.",
+        )
     for what, fault in download.faults.items():
         without = "The perp's close stands in for them. " * (what == "marks")
         yield Finding("not fetched", f"The {what} could not be fetched. {without}{fault}")

@@ -3,10 +3,10 @@ import itertools
 import numpy as np
 import pytest
 
-from carrywise.adapters.venues.catalogue import Outage, Refusal, split_multiple
+from carrywise.adapters.venues.catalogue import Outage, split_multiple
 from carrywise.adapters.venues.client import Client
 from carrywise.units import DAY, HOUR, MINUTE, parse_duration
-from tests.venue import FAULTS, VENUES, History, VenueServer
+from tests.venue import FAULTS, VERIFIED, History, VenueServer
 
 
 @pytest.fixture
@@ -34,7 +34,7 @@ def assert_whole_history(client, server):
     np.testing.assert_array_equal(funding.rate, rows[:, 1])
 
 
-@pytest.mark.parametrize("venue", VENUES)
+@pytest.mark.parametrize("venue", VERIFIED)
 def test_every_series_arrives_exact_through_faults(server, venue):
     # Two of every three requests fail. The waits would use up part of the unfinished bar.
     faults = itertools.cycle(fault for fault in FAULTS if fault != "time-out")
@@ -45,7 +45,7 @@ def test_every_series_arrives_exact_through_faults(server, venue):
     assert {request.fault for request in server.requests} == {None, *FAULTS}
 
 
-@pytest.mark.parametrize("venue", VENUES)
+@pytest.mark.parametrize("venue", VERIFIED)
 def test_books_and_time(server, venue):
     client = connect(server, f"{venue}:ETH")
     for leg in ("spot", "perp"):
@@ -59,13 +59,13 @@ def test_books_and_time(server, venue):
     assert client.venue_time() is None
 
 
-@pytest.mark.parametrize("venue", [*VENUES, "myokx"])
+@pytest.mark.parametrize("venue", [*VERIFIED, "myokx"])
 def test_pages_smaller_than_documented_lose_nothing(server, venue):
     server.page_cap = 77
     assert_whole_history(connect(server, f"{venue}:ETH"), server)
 
 
-@pytest.mark.parametrize("venue", VENUES)
+@pytest.mark.parametrize("venue", VERIFIED)
 def test_holes_and_changes_of_funding_interval_arrive_as_they_are(server, venue):
     history = server.history
     history.drop("spot", "2024-01-05", "2024-03-20")  # longer than any page
@@ -76,7 +76,7 @@ def test_holes_and_changes_of_funding_interval_arrive_as_they_are(server, venue)
     assert_whole_history(connect(server, f"{venue}:ETH"), server)
 
 
-@pytest.mark.parametrize("venue", VENUES)
+@pytest.mark.parametrize("venue", VERIFIED)
 def test_any_range_gives_exactly_its_rows(server, venue):
     client, history = connect(server, f"{venue}:ETH"), server.history
     closes, hours = history.perp[:-1, 0] + HOUR, history.funding[:-1, 0] // HOUR * HOUR
@@ -90,7 +90,7 @@ def test_any_range_gives_exactly_its_rows(server, venue):
         np.testing.assert_array_equal(got, hours[(hours >= start) & (hours <= end)])
 
 
-@pytest.mark.parametrize("venue", VENUES)
+@pytest.mark.parametrize("venue", VERIFIED)
 def test_one_empty_page_is_not_believed(server, venue):
     client = connect(server, f"{venue}:ETH")
     client.instrument("spot")
@@ -178,9 +178,11 @@ def test_coin_names(name, expected):
     assert split_multiple(name) == expected
 
 
-@pytest.mark.parametrize("venue", VENUES)
+@pytest.mark.parametrize("venue", VERIFIED)
 @pytest.mark.parametrize("interval", ["1m", "4h", "1d"])
 def test_other_intervals(venue, interval):
+    if venue == "deribit":
+        interval = {"4h": "2h", "1d": "12h"}.get(interval, interval)  # it lacks those
     history = History.seeded("2024-01-01", 600, parse_duration(interval))
     with VenueServer(history) as server:
         server.okx_funding_kept = 1000 * DAY
@@ -188,25 +190,3 @@ def test_other_intervals(venue, interval):
             f"{venue}:ETH", interval=interval, base_url=server.url, timing=server.timing()
         )
         assert_whole_history(client, server)
-
-
-def test_deribit_s_hourly_rows_are_read_at_their_hourly_rate(server):
-    start = 1704067200000
-    hours = start + HOUR * np.arange(250)
-    rows = [{"timestamp": int(t), "interest_1h": 1e-5, "interest_8h": 8e-5} for t in hours]
-    server.fault = (200, {"result": rows}, {})
-    client = connect(server, "deribit:ETH")
-    perp = {"id": "ETH_USDC-PERPETUAL", "symbol": "ETH/USDC:USDC", "base": "ETH", "quote": "USDC"}
-    client.links["perp"].exchange.set_markets(
-        [perp | {"spot": False, "swap": True, "linear": True}]
-    )
-    funding = client.funding(start, server.now())
-    np.testing.assert_array_equal(funding.time, hours)
-    assert set(funding.rate) == {1e-5}
-
-
-@pytest.mark.parametrize("venue", ["deribit", "gate", "bitget", "krakenfutures"])
-def test_other_venues_are_sent_to_the_base_url_too(server, venue):
-    with pytest.raises(Refusal, match="HTTP 404"):
-        connect(server, f"{venue}:ETH").instrument("perp")
-    assert server.requests

@@ -6,26 +6,19 @@ import pytest
 from pyarrow import parquet
 
 from carrywise.adapters.venues.catalogue import Outage
-from carrywise.adapters.venues.client import Client
 from carrywise.adapters.venues.fetch import fetch, stored_market, venue_market
 from carrywise.data.readers.files import read_market
 from carrywise.data.store import home, read_metadata
 from carrywise.errors import InputError
 from carrywise.units import DAY, HOUR, parse_time
+from tests.adapters.venues.clients import START, client_of, market_of
 from tests.venue import VENUES, History, VenueServer
-
-START = "2024-01-01T01:00"
 
 
 @pytest.fixture
 def server():
     with VenueServer(History.seeded("2024-01-01", bars=2100)) as server:
         yield server
-
-
-def market_of(server, spec="binance:ETH", start=START, end=None, **options):
-    client = Client(spec, base_url=server.url, timing=server.timing(), **options)
-    return stored_market(client, start=start, end=end)
 
 
 def candle_requests(server):
@@ -49,6 +42,8 @@ def assert_folder_holds(folder, history):
         ("bybit", (0.001, 0.00055)),
         ("okx", (0.001, 0.0005)),
         ("hyperliquid", (0.0007, 0.00045)),
+        ("deribit", (0, 0.0005)),
+        ("bitget", (0.001, 0.0006)),
     ],
 )
 def test_a_venue_s_market(server, venue, fees):
@@ -61,10 +56,12 @@ def test_a_venue_s_market(server, venue, fees):
     np.testing.assert_array_equal(market.perp, history.perp[:1440, 4])
     # The last of these is stamped a few milliseconds after --end.
     np.testing.assert_array_equal(market.settlement_rate, history.funding[:180, 1])
-    if venue != "hyperliquid":
+    if venue not in ("hyperliquid", "deribit"):
         np.testing.assert_array_equal(market.mark_high, history.mark[:1440, 2])
     assert market.origin["perp"].endswith("via localhost")
-    assert not [finding for finding in market.findings if finding.kind == "short history"]
+    kinds = {finding.kind for finding in market.findings}
+    assert not kinds & {"short history", "unverified venue", "not fetched"}
+    assert any("inverse" in text for text in market.warnings()) == (venue == "deribit")
 
 
 def test_a_folder_reads_back_as_the_same_market(server, tmp_path):
@@ -240,3 +237,18 @@ def test_two_fetches_at_once_share_the_work(server, tmp_path):
         added = sorted(fetched.series["spot"].added for fetched in pool.map(run, range(2)))
     assert added == [0, 2099]
     assert_folder_holds(tmp_path, server.history)
+
+
+@pytest.mark.parametrize("fault", ["503", "404"])
+def test_a_market_goes_on_without_marks_but_fetch_fails(cli, server, fault):
+    server.fault = lambda request: fault if "markPrice" in request.path else None
+    client = client_of(server)
+    market = stored_market(client, start=START, fall_back=False)
+    np.testing.assert_array_equal(market.mark, server.history.perp[:-1, 4])
+    assert any("marks could not be fetched" in text for text in market.warnings())
+    assert not len(client.marks(0, server.now()).time)
+    assert f"HTTP {fault}" in client.mark_fault
+    server.fault = lambda request: "404" if "markPrice" in request.path else None
+    assert cli("fetch", "binance:ETH", "--base-url", server.url).status == 1
+    server.fault = None
+    np.testing.assert_array_equal(market_of(server).mark, server.history.mark[:-1, 4])

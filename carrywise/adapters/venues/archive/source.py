@@ -34,6 +34,7 @@ class Archive:
         self.site, self.coin, self.interval = site, coin, interval
         self.timeframe = show_duration(interval)
         self.instruments: dict[Leg, Instrument] = {}
+        self.found_at: dict[Leg, int] = {}  # the start of the latest file that `locate` saw
 
     def locate(self, leg: Leg, end: int, symbol: str | None = None) -> Instrument:
         """A leg under the `symbol` that is stored, or else the name that has files up to `end`."""
@@ -86,6 +87,7 @@ class Archive:
         rows = rows[np.unique(rows[:, 0], return_index=True)[1]]
         slots = _slots(series, rows)
         on_grid = WIDTH[series] == 2 or slots % self.interval == 0
+        stop += series == "open_interest"  # some days' files run from 00:05 to the next 00:00
         return rows[(slots >= start) & (slots < stop) & on_grid]
 
     def _path(self, series: str, period: np.datetime64, base: str | None = None) -> str:
@@ -103,8 +105,10 @@ class Archive:
         def look(period: np.datetime64) -> str | None:
             return next((n for n in names if self.site.has(self._path(leg, period, n))), None)
 
-        for name in _in_order(partial(look, period) for period in periods):
+        found = _in_order(partial(look, period) for period in periods)
+        for period, name in zip(periods, found, strict=True):
             if name:
+                self.found_at[leg] = _time(period)
                 return name
         other = " The spot leg can come from another venue, with --spot-venue." * (leg == "spot")
         raise NotListed(

@@ -48,7 +48,7 @@ def _gate(exchange: Any, market: Any, since: int, until: int) -> Rows:
         # Gate does not say whether this adds the sides, but its list of markets gives the longs.
         latest = [float(row["open_interest"]) for row in stats(request | {"limit": 1})]
         longs = float(market["info"].get("position_size") or 0)
-        market["sides"] = 2 if latest and longs and latest[-1] / longs > 1.5 else 1
+        market["sides"] = 2 if latest and longs and 1.8 < latest[-1] / longs < 2.2 else 1
     rows = stats(request | {"from": since // SECOND, "limit": 100})
     return [(int(r["time"]) * SECOND, float(r["open_interest"]) / market["sides"]) for r in rows]
 
@@ -80,6 +80,6 @@ def open_interest_pages(
 
     # Paging backwards stops at the listing, where fixed windows would each be asked for.
     window = max(stop - start, 1) if endpoint.full_end == "newest" else endpoint.page * HOUR
-    for since in range(start, stop, window):
+    for since in reversed(range(start, stop, window)):  # the oldest are the likeliest to be refused
         for page in cover(link, ask, since, min(since + window, stop), HOUR, endpoint.full_end):
             yield page._replace(rows=page.rows[page.rows[:, 1] > 0])

@@ -96,11 +96,16 @@ def _read(link: Connection, instrument: Instrument, view: _View) -> OrderBook:
             raise Fault("sent a book with no prices")
         reach = math.inf
         if len(bids) and len(asks) and (mid := (bids[0, 0] + asks[0, 0]) / 2) > 0:
-            cut = [side[-1, 0] for side in (bids, asks) if len(side) >= view.levels]
+            cut = [side[-1, 0] for side in (bids, asks) if _is_cut(len(side), view)]
             reach = min((abs(float(price / mid) - 1) for price in cut), default=reach)
         return OrderBook(book["timestamp"], bids, asks, reach)
 
     return link.call(ask)
+
+
+def _is_cut(levels: int, view: _View) -> bool:
+    # A round count is a limit that is lower than the documented one.
+    return levels >= view.levels or levels % 100 == 0
 
 
 def _extended(near: Floats, far: Floats, outward: int) -> Floats:
