@@ -10,7 +10,7 @@ from carrywise.strategy.policies.allocation import Allocation, Holdings, rebalan
 from carrywise.strategy.policies.base import Band
 from carrywise.strategy.policies.book_context import BookContext
 from carrywise.strategy.policies.context import staking_spread, thin_history
-from carrywise.strategy.policies.joint import rule
+from carrywise.strategy.policies.joint import problem
 from carrywise.strategy.policies.joint.forecast import (
     Signals,
     across_markets,
@@ -18,100 +18,117 @@ from carrywise.strategy.policies.joint.forecast import (
     passing_gain,
     signals,
 )
+from carrywise.strategy.policies.joint.network import Records
+from carrywise.strategy.policies.joint.rule import Outlook, bands
 from carrywise.strategy.policies.sizing import planned_lambda, redemption_buffers
-from carrywise.units import DAY, YEAR, Floats
+from carrywise.units import DAY, YEAR, Floats, Ints
 
 # The horizon over which a trade must earn its cost, at this cost and this swing in funding.
 _HORIZON, _USUAL_COST, _USUAL_SWING = 16 * DAY / YEAR, 0.0015, 0.05
 _HORIZONS = (2 * DAY / YEAR, 90 * DAY / YEAR)
 _USUAL_WAIT = 0.0125  # what waiting costs a year on a usual trade: 5% on a quarter of the limit
+# Building a position x costs it μ q x² / 2κ of funding, which only a sale gives back. Writing
+# that off over a year is the same as always adding to the position at this rate.
+_REBUILT = 0.5
+_GROWTH_SEEN, _GROWTH_LASTS = 30 * DAY, 0.5  # the part of recent growth that is expected to go on
 
 
 def joint_allocation(
     context: BookContext, name: str, full_carry: float, buffer: float, outlook: int
 ) -> Allocation:
     """`banded`, with these settings. It reports the carry that it forecasts over `outlook`."""
-    known, first = _outlook(context, buffer), context.first
-    (_, venue, coin, _), (caps, venue_caps, coin_caps, _) = context.groups, context.caps
-    arcs = rule.layout(coin, venue, coin_caps, caps, venue_caps)
+    markets, costs, swing = _markets(context)
+    known = Outlook(markets, costs, _book(context, markets, costs, swing, full_carry, buffer))
+    layout, first, dt = (
+        problem.lay_out(context.groups, context.caps),
+        context.first,
+        context.book.dt,
+    )
 
     def decide(row: int, stop: int, holdings: Holdings) -> Band:
-        rows, dt = slice(row - first, stop - first), context.book.dt
-        return Band(*rule.bands(known, arcs, rows, holdings.shares, full_carry, dt))
+        return Band(*bands(known, layout, slice(row - first, stop - first), holdings.shares, dt))
 
+    carry, passing = markets["carry"].copy(), markets["passing_gain"].copy()
+    horizon = np.broadcast_to(known.book["horizon"][:, None] * YEAR / DAY, carry.shape)
     owns = zip(context.book.names, context.contexts, strict=True)
     return Allocation(
         decide,
         rebalancing_rows(context.book, DAY),
         signals={
-            "carry": known.carry + known.passing_gain * YEAR / outlook,
-            "lasting_carry": known.carry,
-            "passing_gain": known.passing_gain,
-            "horizon_days": np.broadcast_to(known.horizon[:, None] * YEAR / DAY, known.carry.shape),
+            "carry": carry + passing * YEAR / outlook,
+            "lasting_carry": carry,
+            "passing_gain": passing,
+            "horizon_days": horizon,
         },
         warnings=by_market([(market, thin_history(own, name)) for market, own in owns if own]),
     )
 
 
-def _outlook(context: BookContext, buffer: float) -> rule.Outlook:
+def _markets(context: BookContext) -> tuple[Records, Records, Floats]:
+    """What is known of each market at each bar, its costs, and the usual swing in funding."""
     book, shape = context.book, context.listed.shape
-    time = book.time[context.first :]
-    panels = np.full((len(Signals._fields), *shape), np.nan)
-    price, carry = np.full(shape, np.nan), np.full(shape, np.nan)
-    fresh, in_force = np.zeros(shape, dtype=np.bool_), np.zeros(shape, dtype=np.int64)
-    table = [(math.nan,) * 6]
+    time, markets = book.time[context.first :], np.zeros(shape, problem.MARKET)
+    panels, staking = np.full((len(Signals._fields), *shape), np.nan), np.full(shape, np.nan)
+    costs = [_planned(Costs(0.0, 0.0), book.dt)]
     for index, own in enumerate(context.contexts):
         if own is None:
             continue
         market, account, span = own.market, own.account, context.span(index)
         staking_spread(own, own.refits[0])  # refuses rates that begin too late
-        carry[span, index] = account.staking_at(time[span]) - account.hurdle_at(time[span])
-        carry[span, index] -= account.expected_loss
-        price[span, index], fresh[span, index] = (
-            market.spot[own.first :],
-            ~market.stale[own.first :],
-        )
-        shift = span.start - own.first
+        staking[span, index] = account.staking_at(time[span])
+        column = markets[span, index]
+        column["carry"] = -account.hurdle_at(time[span]) - account.expected_loss
+        column["price"], column["tradable"] = market.spot[own.first :], ~market.stale[own.first :]
         for refit in own.refits:
-            rows = slice(refit.rows.start + shift, refit.rows.stop + shift)
-            panels[:, rows, index] = signals(market, refit, account.delay)
-            in_force[rows, index] = len(table)
-            table.append(_planned(own.costs(refit), book.dt))
+            rows = slice(refit.rows.start - own.first, refit.rows.stop - own.first)
+            panels[:, span, index][:, rows] = signals(market, refit, account.delay)
+            column["period"][rows] = len(costs)
+            costs.append(_planned(own.costs(refit), book.dt))
     found = Signals(*panels)
-    carry += forecast_funding(found, context.groups[2])
-
-    costs, notional = np.array(table), context.capital_at(time) * context.account.limit
-    fee, lambda_ = (
-        across_markets(costs[:, legs].sum(axis=1)[in_force], 0.0)
-        for legs in ([rule.SPOT_FEE, rule.PERP_FEE], [rule.SPOT_LAMBDA, rule.PERP_LAMBDA])
-    )
-    lambda_ *= notional
-    tradable = fresh & np.isfinite(carry)
-    best = np.where(tradable, carry, 0.0).max(axis=1)
-    buffers = redemption_buffers(
-        context.account, context.start, time, book.interval, fee, lambda_, best
-    )
-    return rule.Outlook(
-        price,
-        tradable,
-        carry,
-        passing_gain(found),
-        found.price_volatility,
-        in_force,
-        costs,
-        _horizon(fee + np.sqrt(lambda_ * _USUAL_WAIT), across_markets(found.funding_swing, 0.0)),
-        notional,
-        *np.minimum(buffer * buffers, 1.0),
-    )
+    markets["carry"] += forecast_funding(found, context.groups[2]) + staking
+    markets["tradable"] &= np.isfinite(markets["carry"])
+    markets["staking_lead"] = staking - across_markets(staking, 1.0)[:, None]
+    markets["passing_gain"], markets["volatility"] = passing_gain(found), found.price_volatility
+    return markets, np.array(costs, problem.COSTS), across_markets(found.funding_swing, 0.0)
 
 
 def _planned(costs: Costs, dt: float) -> tuple[float, ...]:
-    """A row of the rule's table of costs."""
-    spot = planned_lambda(costs._replace(perp_lambda=0.0, perp_mu=0.0))
-    # What the price pushes past the limit is sold within a bar, a usual move at a time.
-    forced = costs.lambda_ * math.sqrt(math.pi / 2 / dt)
-    perp = planned_lambda(costs._replace(spot_lambda=0.0, spot_mu=0.0))
-    return costs.spot_fee, costs.perp_fee, spot, perp, forced, costs.crowding
+    """A row of `problem.COSTS`."""
+    planned = costs._asdict() | {
+        "spot_lambda": planned_lambda(costs._replace(perp_lambda=0.0, perp_mu=0.0)),
+        "perp_lambda": planned_lambda(costs._replace(spot_lambda=0.0, spot_mu=0.0)),
+        # What the price pushes past the limit is sold within a bar, a usual move at a time.
+        "forced_lambda": costs.lambda_ * math.sqrt(math.pi / 2 / dt),
+        "funding_lost": costs.q / (costs.kappa + 1),  # a year's worth, if it never fades
+    }
+    return tuple(planned[name] for name in problem.COSTS.names or ())
+
+
+def _book(
+    context: BookContext,
+    markets: Records,
+    costs: Records,
+    swing: Floats,
+    aversion: float,
+    buffer: float,
+) -> Records:
+    """What is known of the whole at each bar. Its usual costs are the median market's."""
+    account, time = context.account, context.book.time[context.first :]
+    book, period = np.zeros(len(time), problem.BOOK), markets["period"]
+    book["aversion"], book["notional"] = aversion, context.capital_at(time) * account.limit
+    fee, lambda_ = (
+        across_markets(np.where(period, (costs[spot] + costs[perp])[period], np.nan), 0.0)
+        for spot, perp in (("spot_fee", "perp_fee"), ("spot_lambda", "perp_lambda"))
+    )
+    lambda_ *= book["notional"]
+    book["horizon"] = _horizon(fee + np.sqrt(lambda_ * _USUAL_WAIT), swing)
+    book["building"] = _REBUILT + _GROWTH_LASTS * _growth(context, time)
+    best = np.where(markets["tradable"], markets["carry"], 0.0).max(axis=1)
+    buffers = redemption_buffers(
+        account, context.start, time, context.book.interval, fee, lambda_, best
+    )
+    book["unbought"], book["kept"] = np.minimum(buffer * buffers, 1.0)
+    return book
 
 
 def _horizon(cost: Floats, swing: Floats) -> Floats:
@@ -122,3 +139,9 @@ def _horizon(cost: Floats, swing: Floats) -> Floats:
     """
     ratio = (cost / _USUAL_COST) ** 2 * _USUAL_SWING / np.maximum(swing, 1e-9)
     return np.clip(_HORIZON * np.cbrt(np.nan_to_num(ratio, nan=1.0)), *_HORIZONS)
+
+
+def _growth(context: BookContext, time: Ints) -> Floats:
+    """Recent net mints as a share of the fund, a year. Net redemptions count as none."""
+    minted = 1 - context.capital_at(time - _GROWTH_SEEN) / context.capital_at(time)
+    return np.maximum(minted, 0.0) * YEAR / _GROWTH_SEEN

@@ -20,9 +20,9 @@ from carrywise.strategy.estimation.schedule import FIT_WINDOW, Refit
 from carrywise.units import DAY, HOUR, YEAR, Flags, Floats, Ints
 
 # The weights of the first five `Signals` in the common part, a coin's spread and a venue's.
-_COMMON = np.array([0.35, 0.3, 0.05, 0.3, 0.08])
-_COIN = np.array([0.2, 0.3, 0.15, 0.1, 0.06])
-_VENUE = np.array([0.12, 0.1, 0.35, 0.15, 0.0])
+_COMMON = np.array([0.35, 0.4, 0.0, 0.25, 0.08])
+_COIN = np.array([0.25, 0.4, 0.0, 0.0, 0.06])
+_VENUE = np.array([0.15, 0.15, 0.35, 0.1, 0.02])
 # What a basis that lasts a day goes on to pay, as a multiple of itself.
 _COMMON_BASIS, _SPREAD_BASIS = 2.0, 1.2
 # Half-lives.

@@ -13,9 +13,9 @@ where a general solver takes milliseconds, and the arcs that do not trade stay e
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from carrywise.jit import compiled, inlined
 from carrywise.units import Floats, Ints
@@ -24,34 +24,26 @@ _ROUNDING = 1e-13  # a flow this close to a bound, or to h, is there
 _SCALING = 4.0
 _CYCLES_AN_ARC = 50  # every step is feasible and gains, so stopping early is safe
 
-
-class Network(NamedTuple):
-    """One value for each arc, which runs from node `tail` to node `head`.
-
-    `held` must lie from `low` to `high`, and both must be finite.
-    """
-
-    tail: Ints
-    head: Ints
-    held: Floats
-    gain: Floats
-    fee: Floats
-    curvature: Floats
-    low: Floats
-    high: Floats
+# Records and not a tuple of arrays, which numba takes several times as long to compile.
+Records = NDArray[np.void]
+# An arc runs from node `tail` to node `head`. `held` lies from `low` to `high`, which are finite.
+ARC = np.dtype(
+    [("tail", int), ("head", int)]
+    + [(name, float) for name in ("held", "gain", "fee", "curvature", "low", "high")]
+)
 
 
 @compiled
-def best_flow(network: Network, tolerance: float) -> Floats:
+def best_flow(network: Records, tolerance: float) -> Floats:
     """A flow in which no cycle gains more than `tolerance` a unit for each of its arcs."""
-    arcs, nodes = len(network.held), 0
+    arcs, nodes = len(network), 0
     flow = np.empty(arcs)
     # Step 2a raises the flow on arc a, and step 2a + 1 lowers it.
     cost, room = np.empty(2 * arcs), np.empty(2 * arcs)
     origin = np.empty(2 * arcs, np.int64)
     for arc in range(arcs):  # numba is slow to compile assignments to slices
-        tail, head = network.tail[arc], network.head[arc]
-        origin[2 * arc], origin[2 * arc + 1], flow[arc] = tail, head, network.held[arc]
+        tail, head = network[arc].tail, network[arc].head
+        origin[2 * arc], origin[2 * arc + 1], flow[arc] = tail, head, network[arc].held
         nodes = max(nodes, tail + 1, head + 1)
         _price(network, flow, arc, cost, room)
     distance, via, seen = np.empty(nodes), np.empty(nodes, np.int64), np.empty(nodes, np.int64)
@@ -73,7 +65,7 @@ def best_flow(network: Network, tolerance: float) -> Floats:
         while True:
             step = via[node]
             gain -= cost[step]
-            curvature += network.curvature[step // 2]
+            curvature += network[step // 2].curvature
             size, node = min(size, room[step]), origin[step]
             if node == start:
                 break
@@ -90,14 +82,14 @@ def best_flow(network: Network, tolerance: float) -> Floats:
 
 
 @inlined
-def _price(network: Network, flow: Floats, arc: int, cost: Floats, room: Floats) -> None:
+def _price(network: Records, flow: Floats, arc: int, cost: Floats, room: Floats) -> None:
     """Set the marginal cost of an arc's two steps, and how far each goes to a kink or a bound."""
-    held, low, high, fee = network.held[arc], network.low[arc], network.high[arc], network.fee[arc]
+    held, low, high, fee = network[arc].held, network[arc].low, network[arc].high, network[arc].fee
     for stop in (low, high, held):
         if abs(flow[arc] - stop) < _ROUNDING:
             flow[arc] = stop
     moved = flow[arc] - held
-    slope = network.curvature[arc] * moved - network.gain[arc]
+    slope = network[arc].curvature * moved - network[arc].gain
     up, down = 2 * arc, 2 * arc + 1
     room[up] = -moved if moved < 0 else high - flow[arc]
     room[down] = moved if moved > 0 else flow[arc] - low

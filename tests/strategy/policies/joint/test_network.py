@@ -2,7 +2,11 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from carrywise.strategy.policies.joint.network import Network, best_flow
+from carrywise.strategy.policies.joint.network import ARC, best_flow
+
+
+def make_network(*columns):
+    return np.rec.fromarrays(columns, ARC)
 
 
 def random_network(seed, curved):
@@ -15,7 +19,7 @@ def random_network(seed, curved):
         return rng.random(arcs) * (rng.random(arcs) > 1 / 3)
 
     held = some()
-    return Network(
+    return make_network(
         tail,
         head,
         held,
@@ -56,7 +60,7 @@ def test_the_flow_is_feasible_and_no_linear_programme_beats_it(curved):
     gained = 0.0
     for seed in range(60):
         network = random_network(seed, curved)
-        flow = best_flow(network, 1e-9)
+        flow = best_flow(np.asarray(network).view(ARC), 1e-9)
         assert (network.low <= flow).all()
         assert (flow <= network.high).all()
         assert incidence(network) @ (flow - network.held) == pytest.approx(0, abs=1e-11)
@@ -68,5 +72,7 @@ def test_the_flow_is_feasible_and_no_linear_programme_beats_it(curved):
 @pytest.mark.parametrize(("gain", "moved"), [(0.29, 0.0), (0.5, 0.1), (-0.5, -0.1), (9.0, 0.6)])
 def test_a_loop_of_two_arcs_by_hand(gain, moved):
     pairs = ([0.4, 0.4], [gain, 0.0], [0.1, 0.2], [2.0, 0.0], [0.0, 0.0], [1.0, 5.0])
-    network = Network(np.array([0, 1]), np.array([1, 0]), *map(np.array, pairs))
-    assert best_flow(network, 1e-12) == pytest.approx([0.4 + moved] * 2, abs=1e-15)
+    network = make_network(np.array([0, 1]), np.array([1, 0]), *map(np.array, pairs))
+    assert best_flow(np.asarray(network).view(ARC), 1e-12) == pytest.approx(
+        [0.4 + moved] * 2, abs=1e-15
+    )
