@@ -24,7 +24,7 @@ from statistics import median
 
 from benchmarks.timing import CARRYWISE
 from carrywise.adapters.markets import load_market
-from carrywise.paper.journal.database import reading
+from carrywise.paper.journal.opening import reading
 from carrywise.paper.notices import Notice
 from carrywise.paper.replay import replay
 

@@ -1,4 +1,4 @@
-"""`carrywise paper run`, `status` and `report`"""
+"""`carrywise paper run`, `status`, `report`, `deposit`, `withdraw` and `recover`"""
 
 import os
 import sys
@@ -12,7 +12,7 @@ import typer
 
 from carrywise.cli.command import command
 from carrywise.cli.market_options import MarketOptions
-from carrywise.cli.numbers import fraction
+from carrywise.cli.numbers import fraction, money
 from carrywise.cli.output import Json, Output, progress, show, warn
 from carrywise.cli.trading_options import AccountOptions, StrategyOptions
 from carrywise.errors import CarrywiseError, InputError
@@ -25,6 +25,9 @@ paper = typer.Typer(
     no_args_is_help=True, help="Trade on paper: live on a venue, or as a replay of history."
 )
 Journal = Annotated[Path, typer.Option(metavar="FILE", help="The run's SQLite journal.")]
+Amount = Annotated[
+    float, typer.Argument(metavar="AMOUNT", parser=money, help="In the quote currency.")
+]
 
 
 def _flag(*names: str, text: str, metavar: str | None = None) -> Any:
@@ -52,6 +55,12 @@ class LiveOptions:
             "position's distance.",
         ),
     ] = None
+    max_funding: Annotated[
+        float | None,
+        _flag(
+            metavar="FRACTION", text="The largest settlement to believe. Default: the venue's cap."
+        ),
+    ] = None
     resume: Annotated[
         bool, _flag("--resume", text="Trade again after a limit closed the position.")
     ] = False
@@ -66,8 +75,12 @@ def run(
     account: AccountOptions,
     live: LiveOptions,
     position: Annotated[
-        float, typer.Option(metavar="COINS", help="Start from this position, held and short.")
-    ] = 0.0,
+        list[str] | None,
+        typer.Option(
+            metavar="[NAME=]COINS",
+            help="Start from this position, held and short. In a book, repeat it for each market.",
+        ),
+    ] = None,
     once: Annotated[
         bool, typer.Option("--once", help="Book what is due and exit, for cron.")
     ] = False,
@@ -80,15 +93,14 @@ def run(
     ] = None,
     json: Json = False,
 ) -> None:
-    """Trade venue:COIN live, or replay any other market. The same command carries on.
+    """Trade venue:COIN, or a book of them, live. Replay any other. The same command carries on.
 
     It needs no API keys and never sends an order. Without --strategy, banded runs.
     """
     with on_signals() as stop:
-        from carrywise.adapters.markets import is_venue
-
-        shared: dict[str, Any] = {"position": position, "adopt": adopt, "stop": stop}
-        chosen, terms, venue = strategies.one(), account.build(market), is_venue(market.market)
+        venue = False  # until it is known, as a signal may come first
+        shared: dict[str, Any] = {"position": _position(position), "adopt": adopt, "stop": stop}
+        chosen, terms, venue = strategies.one(), account.build(market), _is_live(market.market)
         # A replay would flood the channel that a live run's environment names.
         address = webhook or (os.environ.get("CARRYWISE_WEBHOOK") if venue else None)
         with _listener(address, journal, json) as tell:
@@ -114,10 +126,13 @@ def run(
     if stop.requested:
         print("Stopped. The same command carries on.", file=sys.stderr)
     if json:
-        from carrywise.paper.journal.database import exists
+        from carrywise.paper.journal.opening import exists
         from carrywise.paper.status import status
 
         show(status(journal), json) if exists(journal) else print("null")
+    # A signal is how a live run ends. A replay that one cuts short has not finished.
+    if stop.signal and not venue:
+        raise typer.Exit(128 + stop.signal)
 
 
 @paper.command()
@@ -141,7 +156,72 @@ def report(journal: Journal, output: Output) -> None:
     output.emit(paper_report(journal))
 
 
+@paper.command()
+@command
+def deposit(amount: Amount, journal: Journal, json: Json = False) -> None:
+    """Add money to a running account. It buys units at the next bar's net asset value."""
+    _record(journal, amount, 1, json)
+
+
+@paper.command()
+@command
+def withdraw(amount: Amount, journal: Journal, json: Json = False) -> None:
+    """Take money out at the next bar. What free cash cannot pay is sold."""
+    _record(journal, amount, -1, json)
+
+
+@paper.command()
+@command
+def recover(
+    journal: Journal,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The copy: a new file.")],
+) -> None:
+    """Copy a damaged journal up to its last sound bar, so that the run can carry on in the copy."""
+    from carrywise.paper.journal.recovery import recover
+
+    print(f"{recover(journal, out)}\nCarry on with the same command, and --journal {out}.")
+
+
+def _record(journal: Path, amount: float, sign: int, json: bool) -> None:
+    from carrywise.paper.status import status
+    from carrywise.paper.trading.flows import record_flow
+
+    if not 0 < amount <= 1e15:
+        raise InputError("AMOUNT is money in the quote currency. Give a number above zero.")
+    flow = record_flow(journal, sign * amount)
+    print(f"Recorded {flow}. It lands at the next bar.", file=sys.stderr if json else sys.stdout)
+    if json:
+        show(status(journal), json)
+
+
+def _position(texts: list[str] | None) -> float | dict[str, float]:
+    pairs = [text.rpartition("=")[::2] for text in texts or ["0"]]
+    try:
+        held = {name.strip(): float(coins) for name, coins in pairs}
+    except ValueError:
+        raise InputError("--position is a number of coins. In a book, give NAME=COINS.") from None
+    return held[""] if list(held) == [""] else held
+
+
+def _is_live(source: str | None) -> bool:
+    """Whether it is a venue, or a book of them."""
+    from carrywise.adapters.book_file import is_book_file, read_book_file
+    from carrywise.adapters.markets import is_venue
+
+    if source is None or not is_book_file(source):
+        return is_venue(source)
+    live = {is_venue(entry.data): entry.name for entry in read_book_file(source).entries}
+    if len(live) > 1:
+        raise InputError(
+            f"In {source}, '{live[True]}' is a venue and '{live[False]}' is not, so it can neither "
+            "run live nor be replayed. Name venues throughout, or save each with `carrywise fetch "
+            "--out DIR` and name its folder."
+        )
+    return True in live
+
+
 def _run_live(market: MarketOptions, journal: Path, live: LiveOptions, **given: Any) -> None:
+    from carrywise.adapters.book_file import blaming, is_book_file, read_book_file
     from carrywise.adapters.venues.client import Client
     from carrywise.adapters.venues.connection import Timing
     from carrywise.paper.limits import Limits
@@ -149,18 +229,29 @@ def _run_live(market: MarketOptions, journal: Path, live: LiveOptions, **given: 
     from carrywise.units import parse_duration, parse_time
 
     options = asdict(market)
-    spec, interval = options.pop("market"), options.pop("interval") or "1h"
+    spec = options.pop("market")
     route = {key: options.pop(key) for key in ("base_url", "spot_venue")}
+    route["interval"] = options.pop("interval") or "1h"
     for key in ("start", "end"):
         given[key] = (text := options.pop(key)) and parse_time(text, f"--{key}")
     _refuse({key: options.get(key) for key in ("spot", "perp", "funding", "mark")}, "files")
+    if live.max_funding is not None and not 0 < live.max_funding <= 1:
+        raise InputError("--max-funding is one settlement's rate. Give a fraction: 0.02 is 2%.")
     limits = {k: v for k, v in asdict(live).items() if k in Limits.model_fields and v is not None}
+    timing = Timing(patience=5)  # the loop does the long waiting, and says why
+    file, clients = read_book_file(spec) if is_book_file(spec) else None, []
+    for entry in file.entries if file else ():
+        with blaming(f"{spec}, market '{entry.name}'"):
+            for key in entry.reading.keys() - route.keys():
+                raise InputError(f"`{key}` applies to files, not to {entry.data}. Leave it out.")
+            clients.append(Client(entry.data, timing=timing, **route | dict(entry.reading)))
     Live(
-        # The loop does the long waiting, and says why.
-        Client(spec, interval=interval, timing=Timing(patience=5), **route),
+        clients or [Client(spec, timing=timing, **route)],
         journal,
+        file=file,
         limits=Limits(**limits),
         history=parse_duration(live.history, "--history") if live.history else None,
+        max_funding=live.max_funding,
         resume=live.resume,
         progress=progress,
         **given,

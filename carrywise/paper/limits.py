@@ -2,9 +2,17 @@
 
 from typing import Self
 
+import numpy as np
 from pydantic import Field
 
-from carrywise.backtests.engine.step import Bar, State
+from carrywise.backtests.engine.book.state import (
+    BY_VENUE,
+    SPOT,
+    VENUE,
+    WHOLE,
+    BookArrays,
+    BookState,
+)
 from carrywise.errors import InputError
 from carrywise.settings import Settings
 from carrywise.strategy.account import Account
@@ -31,18 +39,34 @@ class Limits(Settings):
             )
         return self
 
-    def breach(self, state: State, bar: Bar, peak: float, account: Account) -> str | None:
-        """The limit that is broken at this bar's close, in words."""
-        if (fall := 1 - state.equity / peak) > self.max_drawdown:
+    def breach(self, fall: float, room: float | None) -> str | None:
+        """The limit that a drawdown, or a `liquidation_distance`, has broken, in words."""
+        if fall > self.max_drawdown:
             return (
                 f"the drawdown of {percent(fall)} passed its limit of {percent(self.max_drawdown)}"
             )
-        if state.short > 0:
-            margin = state.equity - state.position * bar.token
-            price = (margin / state.short + bar.perp) / (1 + account.maintenance_margin)
-            if (room := price / bar.mark - 1) < (self.min_liquidation_distance or 0):
-                return (
-                    f"the mark came within {percent(room)} of liquidation, inside the limit of "
-                    f"{percent(self.min_liquidation_distance)}"
-                )
+        if room is not None and room < (self.min_liquidation_distance or 0):
+            return (
+                f"the mark came within {percent(room)} of liquidation, inside the limit of "
+                f"{percent(self.min_liquidation_distance)}"
+            )
         return None
+
+
+def liquidation_distance(arrays: BookArrays, state: BookState) -> float | None:
+    """By how much all marks must rise from the last close for a short to be liquidated."""
+    bar, pairs, rules = arrays.bars[-1], state.pairs, arrays.rules
+    short, held = pairs["short"], pairs["position"] * bar["token"]
+    if not short.any():
+        return None
+    pools = arrays.groups[BY_VENUE if rules.margin == VENUE else WHOLE]
+    cash = state.fund["equity"] + state.fund["unpaid"] - held.sum()
+    cash = state.venues["balance"] if rules.margin == VENUE else cash
+    rate = np.maximum(pairs["maintenance"], arrays.terms["maintenance_margin"][bar["period"]])
+    coins = held * (1 - rules.haircut) * (rules.margin == SPOT)
+    worth, rising = (
+        np.bincount(pools, each, len(pairs))
+        for each in (short * bar["perp"], short * bar["mark"] * (1 + rate) - coins)
+    )
+    exposed = (worth > 0) & (rising > 0)
+    return float(((cash + worth)[exposed] / rising[exposed]).min() - 1) if exposed.any() else None

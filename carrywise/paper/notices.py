@@ -22,9 +22,9 @@ class Notice(NamedTuple):
 Listener = Callable[[Notice], None]
 
 
-def describe_band(low: float, high: float, signals: dict[str, float]) -> str:
+def describe_band(low: float, high: float, signals: dict[str, float], scale: float = 1.0) -> str:
     """A decision in a few words: where the position should lie, and the figures behind that."""
-    low_text, high_text = (percent(min(max(edge, 0), 1), 0) for edge in (low, high))
+    low_text, high_text = (percent(min(max(edge, 0), 1) * scale, 0) for edge in (low, high))
     band = f"aim {low_text}" if low == high else f"band {low_text} to {high_text}"
     why = ", ".join(f"{name} {number(value, '.3g')}" for name, value in signals.items())
     return f"{band} ({why})" if why else band
@@ -32,9 +32,25 @@ def describe_band(low: float, high: float, signals: dict[str, float]) -> str:
 
 def describe_bar(row: dict[str, Any], reason: str) -> str:
     """A row of the ledger in a line."""
-    funding = f"  funding {row['pnl_funding']:+,.2f}" if row["pnl_funding"] else ""
     return (
         f"spot {row['spot']:.6g}  basis {(row['perp'] / row['spot'] - 1) * 1e4:+.1f} bp  "
         f"position {show_coins(row['position'])} ({percent(row['exposure'], 0)})  "
-        f"equity {row['equity']:,.2f}{funding}  {reason}"
+        f"{_money(row)}  {reason}"
     )
+
+
+def describe_book_bar(row: dict[str, Any], outcomes: dict[str, str], markets: int) -> str:
+    """The same for a book. `outcomes` are those of the markets with something to tell."""
+    holders: dict[str, list[str]] = {}
+    for name, words in outcomes.items():
+        holders.setdefault(words, []).append(name)
+    told = (w if len(n) == markets > 1 else f"{', '.join(n)}: {w}" for w, n in holders.items())
+    return (
+        f"exposure {percent(row['exposure'], 0)}  {_money(row)}  {' | '.join(told) or 'no trade'}"
+    )
+
+
+def _money(row: dict[str, Any]) -> str:
+    flows = {"funding": row["pnl_funding"], "flow": row["flow"]}
+    each = "".join(f"  {name} {value:+,.2f}" for name, value in flows.items() if value)
+    return f"equity {row['equity']:,.2f}{each}"

@@ -4,82 +4,117 @@ from pathlib import Path
 
 import numpy as np
 
-from carrywise.data.market import BAR_FIELDS, Market
+from carrywise.backtests.engine.book.inputs import wind_down
+from carrywise.data.book import Book
+from carrywise.data.market import Market
 from carrywise.errors import InputError
-from carrywise.paper.journal import database as journals
+from carrywise.paper.journal import opening
+from carrywise.paper.journal.database import Journal
+from carrywise.paper.journal.stored import bar_columns, stored_book
 from carrywise.paper.notices import Listener, Notice
-from carrywise.paper.setup import REPLAY, Setup
+from carrywise.paper.setup import REPLAY, Position, Setup, on_its_own_terms
 from carrywise.paper.stop import Stop
-from carrywise.paper.trader import Trader
+from carrywise.paper.trading.trader import Trader
 from carrywise.strategy.account import Account
-from carrywise.strategy.policies.context import trading_context
+from carrywise.strategy.policies.base import Strategy
+from carrywise.strategy.policies.book_context import (
+    BookContext,
+    as_book_context,
+    assumptions_of,
+    open_context,
+)
 from carrywise.strategy.policies.registry import DEFAULT, StrategyLike, as_strategy
 from carrywise.units import When, parse_time, show_time
 
 
 def replay(
-    market: Market,
+    market: Market | Book,
     path: str | Path,
     strategy: StrategyLike = DEFAULT,
     account: Account | None = None,
     *,
     start: When | None = None,
     end: When | None = None,
-    position: float = 0.0,
+    position: Position = 0.0,
     adopt: bool = False,
     tell: Listener = lambda notice: None,
     stop: Stop | None = None,
 ) -> None:
     """Book each bar from `start` to `end` that the journal at `path` does not have yet."""
-    context, warnings = trading_context(market, account, start, end)
-    market, stop = context.market, stop or Stop()
-    until = None if end is None else parse_time(end, "--end")
-    chosen = as_strategy(strategy)
-    setup = Setup(REPLAY, market.interval, chosen, context.account, context.start, until, position)
-    assumptions = (account or Account()).assumptions(market)
-    with journals.locked(path) as path:
-        if not journals.exists(path):
-            with journals.creating(path) as journal:
-                history = market[: context.first + 1]
-                Trader(journal, setup, tell).begin(history, assumptions, warnings)
-        with journals.reading(path) as journal:
-            changes, now = setup.changes(journal, adopt), journal.progress()
-            _require_same_data(journal.market(), market, path)
-        last = market.row(now.time)
-        if now.finished and not changes:
-            tell(Notice(now.time, "finished", "this replay has ended, so nothing was changed"))
-            return
-        if last == len(market) - 1:
-            raise InputError(
-                f"{path} has booked every bar up to {show_time(now.time)}, so there is none left "
-                "to trade with these settings. Give a later --end, or choose another --journal."
-            )
-        with journals.writing(path, durable=False) as journal:
-            trader = Trader(journal, setup, tell)
-            trader.adopt(market[: last + 1], changes, assumptions)
-            for rows in range(last + 2, len(market) + 1):
-                if stop.requested:
-                    break
-                trader.book(market[:rows], closing=rows == len(market))
-
-
-def _require_same_data(seen: Market, market: Market, path: Path) -> None:
-    """Refuse a market that is not, up to the last bar booked, the one that was replayed."""
-    given = market[: len(seen)]
-    if not np.array_equal(seen.time, given.time):
-        problem = f"it has seen {seen.describe()}, and this is {market.describe()}"
-    else:
-        blank = np.full(len(seen), np.nan)
-        for name in (*BAR_FIELDS, "funding"):
-            was, now = (blank if (c := getattr(m, name)) is None else c for m in (seen, given))
-            if (differs := ~np.isclose(was, now, 1e-12, 0, equal_nan=True)).any():
-                row = differs.argmax()
-                when = show_time(seen.time[row])
-                problem = f"{name} at {when} was {was[row]:.12g}, and is now {now[row]:.12g}"
-                break
+    chosen, given, changes = as_strategy(strategy), account or Account(), []
+    with opening.locked(path) as path:
+        if opening.exists(path):
+            with opening.reading(path) as journal:
+                given = on_its_own_terms(journal, given)
+                setup, context, notes = _set_up(market, chosen, given, start, end, position)
+                changes, now = setup.changes(journal, adopt), journal.progress()
+                _require_same_data(journal, context.book.between(None, now.time))
+            if now.finished and not changes:
+                tell(Notice(now.time, "finished", "this replay has ended, so nothing was changed"))
+                return
+            if now.time == context.book.time[-1]:
+                raise InputError(
+                    f"{path} has booked every bar up to {show_time(now.time)}, so there is none "
+                    "left to trade with these settings. Give a later --end, or choose another "
+                    "--journal."
+                )
         else:
-            return
-    raise InputError(
-        f"The data has changed under {path}: {problem}. Give the data that it was run on, or "
-        "choose another --journal."
+            setup, context, notes = _set_up(market, chosen, given, start, end, position)
+            with opening.creating(path, None if setup.single else len(setup.accounts)) as journal:
+                Trader(journal, setup, tell).begin(context.book[: context.first + 1], *notes)
+        book = context.book
+        with opening.writing(path, durable=False) as journal:
+            # The built-in strategies pass the look-ahead check. A plug-in sees only the past.
+            trader = Trader(journal, setup, tell, ahead=setup.built_in)
+            booked = book.row(trader.now.time)
+            trader.adopt(book[: booked + 1], changes, notes[0])
+            for row in range(booked + 1, len(book)):
+                if stop and stop.requested:
+                    break
+                trader.book(book, row, row == len(book) - 1)
+
+
+def _set_up(
+    market: Market | Book,
+    strategy: Strategy,
+    account: Account,
+    start: When | None,
+    end: When | None,
+    position: Position,
+) -> tuple[Setup, BookContext, tuple[list[str], list[str]]]:
+    """The run's settings and its whole context, with the assumptions and the warnings."""
+    context, warnings = open_context(market, account, start, end)
+    until = None if end is None else parse_time(end, "--end")
+    opened = account.starting(context.start)
+    whole, pace = as_book_context(context), None
+    if opened.ending == "paced" and (bars := int((wind_down(whole) < 1).sum())):
+        pace = int(whole.book.time[-1]), bars * whole.book.interval
+    setup = Setup(
+        REPLAY, context.market, strategy, opened, context.start, until, position, wind_down=pace
     )
+    return setup, whole, (assumptions_of(context, account), warnings)
+
+
+def _require_same_data(journal: Journal, given: Book) -> None:
+    """Refuse markets that are not, up to the last bar booked, those that were replayed."""
+    for seen, member in zip(stored_book(journal), given.members, strict=True):
+        if problem := _difference(seen, member.market):
+            where = f"in {member.name}, " * journal.is_book
+            raise InputError(
+                f"The data has changed under {journal.path}: {where}{problem}. Give the data that "
+                "it was run on, or choose another --journal."
+            )
+
+
+def _difference(seen: Market, given: Market) -> str | None:
+    if not np.array_equal(seen.time, given.time):
+        return f"it has seen {seen.describe()}, and this is {given.describe()}"
+    old, new = (bar_columns(market) | {"funding": market.funding} for market in (seen, given))
+    # A market may gain open interest that it lacked.
+    new["open_interest"] = np.where(np.isnan(old["open_interest"]), np.nan, new["open_interest"])
+    for name, was in old.items():
+        if (differs := ~np.isclose(was, now := new[name], 1e-12, 0, equal_nan=True)).any():
+            row = differs.argmax()
+            when = show_time(seen.time[row])
+            return f"{name} at {when} was {was[row]:.12g}, and is now {now[row]:.12g}"
+    return None

@@ -1,6 +1,6 @@
 """A paper run beside a backtest of the same period, from the journal alone."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,20 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from carrywise.backtests.engine.ledger import SOURCES
-from carrywise.backtests.historical.backtest import Run, run_plan
-from carrywise.backtests.historical.verdict import FIGURES
+from carrywise.backtests.engine.cash_flows import SOURCES
+from carrywise.backtests.historical.runs import Run
+from carrywise.backtests.historical.tables import FIGURES
+from carrywise.backtests.stats.metrics import cash_growth, ledger_times
+from carrywise.data.book import Book, by_market
 from carrywise.data.market import Market
-from carrywise.errors import InputError
-from carrywise.paper.journal.database import reading
+from carrywise.paper.comparison import paper_run, rerun, stored_context
+from carrywise.paper.journal.opening import reading
 from carrywise.paper.live.trader import MISSED, UNMARKED
-from carrywise.paper.setup import stored_account, stored_strategy
 from carrywise.paper.status import Status, fill_tables, read_status
 from carrywise.strategy.account import Account
-from carrywise.strategy.policies.base import Band, Strategy, make_plan
-from carrywise.strategy.policies.context import Context
 from carrywise.strategy.policies.impact_report import describe_impact
-from carrywise.tables import Result, Summary, Table, number, write_csv
+from carrywise.tables import Result, Summary, Table, number
 from carrywise.units import DAY, parse_time, show_time
 
 SHORT_RUN = 90 * DAY
@@ -35,7 +34,7 @@ class PaperReport(Result):
     With a single bar booked there is no return yet, and `Run.performance` is undefined.
     """
 
-    market: Market  # the traded bars
+    market: Market | Book  # the traded bars
     account: Account
     paper: Run
     backtest: Run
@@ -45,6 +44,7 @@ class PaperReport(Result):
     status: Status
     assumptions: tuple[str, ...]
     warnings: tuple[str, ...]
+    rule_changes: tuple[str, ...] = ()
 
     @property
     def live(self) -> bool:
@@ -72,6 +72,8 @@ class PaperReport(Result):
             "paper": figures(self.paper),
             "backtest": figures(self.backtest),
             "paper_less_backtest": self.gaps,
+            **({"markets": self._by_market()} if self.status.is_book else {}),
+            "rule_changes": self.rule_changes,
             "assumptions": self.assumptions,
             "warnings": self.warnings,
         }
@@ -95,8 +97,13 @@ class PaperReport(Result):
             for time, kind, message in self.events.tail(EVENTS_SHOWN).itertuples(index=False)
         ]
         more = f"The last {EVENTS_SHOWN} of {len(self.events):,}; events.csv has all."
+        markets = [
+            [name, *(number(v, ",.2f") for v in (*own.values(), own["paper"] - own["backtest"]))]
+            for name, own in self._by_market().items()
+        ]
         tables = [
             Table("P&L by source", ["", "Paper", "Backtest", "Difference"], flows),
+            Table("P&L by market", ["", "Paper", "Backtest", "Difference"], markets),
             Table("After every cost", ["", "Paper", "Backtest"], figures),
             *fill_tables(self.status.fills, self.live),
             Table("Events", [], events, more if len(self.events) > EVENTS_SHOWN else ""),
@@ -104,27 +111,39 @@ class PaperReport(Result):
         kind = "Paper trading" if self.live else "Replay of"
         return Summary(
             f"{kind} {self.status.settings['strategy']} on {self.market.describe()}",
-            verdict=[*self._verdict(), *self.status.summary().verdict],
+            verdict=[*self._verdict(), *self.rule_changes, *self.status.summary().verdict],
             tables=[table for table in tables if table.rows],
             assumptions=self.assumptions,
             warnings=self.warnings,
         )
 
-    def write(self, folder: str | Path) -> Path:
-        """Write `result.json`, the ledger, the backtest's ledger, fills, decisions and events."""
-        folder = super().write(folder)
-        write_csv(self.paper.ledger, folder / "ledger.csv")
-        write_csv(self.backtest.ledger, folder / "backtest.csv")
+    def frames(self) -> Iterator[tuple[str, pd.DataFrame]]:
+        """The ledger, the backtest's, fills, decisions and events, and a book's positions."""
+        yield "ledger", self.paper.ledger
+        yield "backtest", self.backtest.ledger
         for name in ("fills", "decisions", "events"):
-            write_csv(getattr(self, name), folder / f"{name}.csv")
-        return folder
+            yield name, getattr(self, name)
+        if self.status.is_book:
+            yield "positions", self.paper.positions
+
+    def _by_market(self) -> dict[str, dict[str, float]]:
+        """Each market's profit in money, less interest, which is the book's."""
+        paper, tested = self.paper.markets, self.backtest.markets
+        if paper is None or tested is None:
+            return {}
+        earned = zip(paper.pnl.sum(axis=0).tolist(), tested.pnl.sum(axis=0).tolist(), strict=True)
+        return {
+            n: {"paper": a, "backtest": b} for n, (a, b) in zip(paper.names, earned, strict=True)
+        }
 
     def _verdict(self) -> list[str]:
         if len(self.market) == 1:
             return ["One bar is booked, so there is no return to compare yet."]
         gaps, earned = self.gaps, sum(self.status.pnl.values())
-        capital = self.paper.ledger["equity"].iloc[0]
-        cash = capital * np.expm1(self.account.cash_rate * self.paper.performance.years)
+        ledger = self.paper.ledger
+        growth = cash_growth(ledger["cash_rate"].to_numpy(), ledger_times(ledger))
+        paid_in = np.append(ledger["equity"].iloc[0], ledger["flow"].iloc[1:])
+        cash = float(paid_in @ np.expm1(growth[-1] - growth))
         text = f"The run {_outcome(earned)}, where cash would have {_outcome(cash)}"
         if self.agrees:
             return [f"{text}. Its equity equals the backtest's in every bar."]
@@ -133,7 +152,7 @@ class PaperReport(Result):
             f"{text}. The backtest {_outcome(earned - gap)}. "
             f"The largest difference is in {chief}: {gaps[chief]:+,.2f}."
         ]
-        if missed := self.decisions["reason"].str.contains(MISSED).sum():
+        if missed := _bars_that_say(self.decisions, MISSED):
             lines.append(f"The loop missed {missed:,} of the bars, and the backtest traded them.")
         if (self.events["kind"] == "limit").any():
             lines.append("A limit closed the run's position. The backtest has no such limit.")
@@ -148,72 +167,60 @@ class PaperReport(Result):
 def paper_report(path: str | Path) -> PaperReport:
     """Compare a journal with a backtest on the data that it saw. No venue is asked."""
     with reading(path) as journal:
-        status, market, account = read_status(journal), journal.market(), stored_account(journal)
-        ledger, fills, decisions, events = map(
-            journal.table, ("ledger", "fills", "decisions", "events")
-        )
-        context = Context(market, account, status.start, market.row(status.start))
-        warnings = [*status.about["warnings"]]
-        try:
-            strategy = stored_strategy(journal)
-            plan = make_plan(strategy, context)
-        except InputError as error:
-            strategy = _recorded(status.settings["strategy"], decisions)
-            plan = make_plan(strategy, context)
-            warnings.append(
-                f"The strategy could not be run again, so the backtest follows the bands in the "
-                f"journal. {error}"
-            )
+        status, context = read_status(journal), stored_context(journal)
+        fills, decisions, events = map(journal.table, ("fills", "decisions", "events"))
+        tested, rule_changes, remarks = rerun(journal, context)
+        paper = paper_run(journal, context, tested)
+    book, ended = context.book[context.first :], status.progress.finished
+    warnings = [*status.about["warnings"], *remarks]
     if (events["kind"] == "adopted").any():
         warnings.append(
             "The settings changed during the run. The backtest uses the last throughout."
         )
     if status.live:
-        warnings += account.warnings(status.start, status.progress.time)
-        if stale := int(ledger["stale"].sum()):
-            warnings.append(
-                f"{stale:,} of the bars could not be trusted, and may stand at the last good "
-                "basis. Neither run shows a loss or a liquidation that came and went within them."
-            )
-        if unmarked := decisions["reason"].str.contains(UNMARKED).sum():
-            warnings.append(
-                f"{unmarked:,} of the bars had no mark, so liquidation was judged on the perp's "
-                "close."
-            )
-        if status.progress.time - status.start < SHORT_RUN:
-            warnings.append("The run is under 90 days old, so figures a year say little.")
-    held, ended = status.settings["position"], bool(status.progress.finished)
-    tested = run_plan(strategy, plan, context, position=held, close=ended)
+        warnings += context.account.warnings(status.start, status.progress.time)
+        warnings += _live_warnings(book, decisions)
     impact, doubts = describe_impact(context)
     assumptions = [*status.about["assumptions"], *impact]
     if not ended:
         assumptions.append("The position is still open, so neither run has paid to close it.")
-    fills.insert(3, "notional", (fills["coins"] * fills["spot_mid"]).abs())
-    fills.insert(4, "cost", fills["spot_cost"] + fills["perp_cost"])
-    fills.insert(5, "expected_cost", fills["spot_expected"] + fills["perp_expected"])
+    place = list(fills).index("coins")
+    fills.insert(place, "notional", (fills["coins"] * fills["spot_mid"]).abs())
+    fills.insert(place + 1, "cost", fills["spot_cost"] + fills["perp_cost"])
+    fills.insert(place + 2, "expected_cost", fills["spot_expected"] + fills["perp_expected"])
     return PaperReport(
-        market=market[context.first :],
-        account=account,
-        paper=Run(strategy, ledger, account.cash_rate, plan.fits, plan.signals),
+        market=book if status.is_book else book.members[0].market,
+        account=context.account,
+        paper=paper,
         backtest=tested,
         fills=fills,
         decisions=decisions,
         events=events,
         status=status,
         assumptions=tuple(assumptions),
-        warnings=tuple(dict.fromkeys([*warnings, *plan.warnings, *doubts])),
+        warnings=tuple(dict.fromkeys([*warnings, *tested.warnings, *doubts])),
+        rule_changes=tuple(rule_changes),
     )
+
+
+def _live_warnings(book: Book, decisions: pd.DataFrame) -> Iterator[str]:
+    stale = (
+        "{:,} of the bars could not be trusted, and may stand at the last good basis. Neither run "
+        "shows a loss or a liquidation that came and went within them."
+    )
+    counts = zip(book.names, (int(market.stale.sum()) for market in book), strict=True)
+    yield from by_market([(name, [stale.format(count)] * bool(count)) for name, count in counts])
+    if unmarked := _bars_that_say(decisions, UNMARKED):
+        yield (
+            f"{unmarked:,} of the bars had no mark, so liquidation was judged on the perp's close."
+        )
+    if book.time[-1] - book.time[0] < SHORT_RUN:
+        yield "The run is under 90 days old, so figures a year say little."
+
+
+def _bars_that_say(decisions: pd.DataFrame, words: str) -> int:
+    return decisions["time"][decisions["reason"].str.contains(words, regex=False)].nunique()
 
 
 def _outcome(earned: float) -> str:
     return f"{'made' if earned >= 0 else 'lost'} {abs(earned):,.2f}"
-
-
-def _recorded(label: str, decisions: pd.DataFrame) -> Strategy:
-    class Recorded(Strategy):
-        name = label
-
-        def band(self, market: Market, context: Context) -> Band:
-            return Band(*(decisions[name] for name in ("low", "high", "pace", "shift")))
-
-    return Recorded()

@@ -3,119 +3,167 @@
 import hashlib
 import inspect
 import json
-from dataclasses import dataclass, field
-from importlib.metadata import version
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from carrywise.adapters.book_file import SETTINGS as OWN_SETTINGS
+from carrywise.data.book import Book, Group, book_of_one
 from carrywise.data.market import Market
-from carrywise.data.series import Series
-from carrywise.errors import InputError
+from carrywise.data.series import Flows, Series
+from carrywise.errors import InputError, suggest
+from carrywise.paper.journal import stored
 from carrywise.paper.journal.database import Journal
 from carrywise.paper.limits import Limits
 from carrywise.strategy.account import Account
 from carrywise.strategy.policies.base import Strategy
+from carrywise.strategy.policies.book_context import BookContext
 from carrywise.strategy.policies.registry import BUILT_IN, as_strategies
-from carrywise.units import iso, show_duration, show_time
+from carrywise.units import Floats, Ints, iso, show_duration, show_time
+from carrywise.version import __version__
 
 # These define the ledger's first row, or its grid, so no later run can adopt others.
-FIXED = ("market", "interval", "start", "capital", "position")
+FIXED = ("market", "markets", "interval", "start", "capital", "position")
 REPLAY = "a replay"  # known by its data, not by the spelling of a path
-_SERIES = "a series"
+Position = float | Mapping[str, float]  # in coins: of one market, or of a book's by name
 
 
 @dataclass(frozen=True)
 class Setup:
-    """What the user asked for. The account has the market's defaults filled in."""
+    """What the user asked for. `data` describes the markets, whichever of their bars it has."""
 
     market: str
-    interval: int
+    data: Market | Book
     strategy: Strategy
-    account: Account
+    given: Account
     start: int | None = None
     end: int | None = None
-    position: float = 0.0
+    position: Position = 0.0
     limits: Limits | None = None
     server: str | None = None  # the host of --base-url
+    wind_down: tuple[int, int] | None = None  # when a paced close ends, and how long it takes
     code: str | None = field(init=False)  # a plug-in's digest, taken as it is loaded
 
     def __post_init__(self) -> None:
         vars(self)["code"] = _digest(_source(self.strategy))
-        if not 0 <= self.position < np.inf:
-            raise InputError("--position is the coins held and short. Give zero or more.")
+        by_market(self.position, self.book.names)
+
+    @property
+    def single(self) -> bool:
+        return isinstance(self.data, Market)
+
+    @property
+    def interval(self) -> int:
+        return self.data.interval
+
+    @cached_property
+    def book(self) -> Book:
+        return book_of_one(self.data) if isinstance(self.data, Market) else self.data
+
+    @cached_property
+    def account(self) -> Account:
+        """What a book's markets share, or a single market's terms with its defaults."""
+        return self.given.on(self.data) if isinstance(self.data, Market) else self.given
+
+    @cached_property
+    def accounts(self) -> list[Account]:
+        return BookContext(self.book, self.account, 0, 0).accounts
+
+    @property
+    def built_in(self) -> bool:
+        return _is_built_in(self.strategy)
 
     def settings(self) -> dict[str, Any]:
         """Every setting by its name, as it reads back from JSON."""
         own = self.strategy.model_dump(mode="json", fallback=repr)
+        held = dict(zip(self.book.names, by_market(self.position, self.book.names), strict=True))
         settings = {
             "market": self.market,
             "server": self.server,
             "interval": show_duration(self.interval),
             "start": None if self.start is None else iso(self.start),
             "end": None if self.end is None else iso(self.end),
-            "position": float(self.position),
+            "position": sum(held.values()) if self.single else {k: v for k, v in held.items() if v},
             "strategy": self.strategy.name,
             "strategy_code": self.code,
             **{f"strategy.{key}": value for key, value in own.items()},
-            **self.account.to_dict(),
-            **dict.fromkeys(self.series(), _SERIES),
+            **(_terms(self.account) if self.single else self._book_terms()),
             **dict(self.limits or {}),
         }
         return json.loads(json.dumps(settings))
+
+    def _book_terms(self) -> dict[str, Any]:
+        book, apart = self.book, (*OWN_SETTINGS, "crowding")
+        terms = {k: v for k, v in _terms(self.account).items() if k not in apart}
+        terms["markets"] = ", ".join(f"{m.name} ({m.coin} on {m.venue})" for m in book.members)
+        for member, account in zip(book.members, self.accounts, strict=True):
+            own = {k: v for k, v in _terms(account).items() if k in apart}
+            for where, values in {
+                f"market.{member.name}": own | {"max_share": member.max_share},
+                f"venue.{member.venue}": asdict(book.venues.get(member.venue, Group())),
+                f"coin.{member.coin}": asdict(book.coins.get(member.coin, Group())),
+            }.items():
+                terms |= {f"{where}.{key}": value for key, value in values.items()}
+        return terms
 
     def closes(self, time: int) -> bool:
         """Whether the bar that closes at a time is the last before `end`, or a later one."""
         return self.end is not None and time + self.interval > self.end
 
     def series(self) -> dict[str, Series]:
-        return {kind: value for kind, value in self.account if isinstance(value, Series)}
+        own = {f"{m.name}.{k}": v for m in self.book.members for k, v in m.settings.items()}
+        return {k: v for k, v in (dict(self.account) | own).items() if isinstance(v, Series)}
 
-    def store(self, journal: Journal, since: int, market: Market, notes: dict[str, Any]) -> None:
+    def store(self, journal: Journal, since: int, notes: Mapping[str, Any]) -> None:
         """Record these settings as in force from a time, with the assumptions and warnings."""
-        described = ("name", "interval", "coin", "venue", "taker_fees", "synthetic")
         source = _source(self.strategy)
         about = {
             **notes,
-            "carrywise": version("carrywise"),
-            "market": {key: getattr(market, key) for key in described},
+            "carrywise": __version__,
+            **stored.describe(self.book, self.account, self.single),
             "series": {kind: series.name for kind, series in self.series().items()},
             "strategy_source": source and f"{source}:{type(self.strategy).__name__}",
+            "wind_down": self.wind_down,
+            "rule_version": rule_version(self.strategy),
         }
         row = {"since": since, "settings": json.dumps(self.settings()), "about": json.dumps(about)}
         journal.insert("settings", row)
 
     def store_series(self, journal: Journal) -> None:
-        journal.db.execute("DELETE FROM series")
-        for kind, series in self.series().items():
-            rows = zip(series.time.tolist(), series.value.tolist(), strict=True)
-            journal.db.executemany(f"REPLACE INTO series VALUES ('{kind}', ?, ?)", rows)
+        """Keep each series as it now stands."""
+        wanted = self.series()
+        for (kind,) in journal.db.execute("SELECT DISTINCT kind FROM series").fetchall():
+            kept = journal.columns("SELECT time, value FROM series WHERE kind = ? ORDER BY 1", kind)
+            if kind in wanted and np.array_equal(kept, [wanted[kind].time, wanted[kind].value]):
+                del wanted[kind]
+            else:
+                journal.db.execute("DELETE FROM series WHERE kind = ?", [kind])
+                journal.wrote("series")
+        for kind, series in wanted.items():
+            rows = {"kind": [kind] * len(series.time), "time": series.time, "value": series.value}
+            journal.add("series", rows, replace=True)
 
     def changes(self, journal: Journal, adopt: bool) -> list[str]:
         """How these settings differ from the journal's. Raises unless they may be adopted."""
-        old, new = journal.settings(), self.settings()
+        old, new = stored.stored_settings(journal), self.settings()
         # A setting that only one side knows came with another strategy, or another release.
         # A strategy's is a change where the user has moved it from its default.
         for key in self.strategy.model_dump(exclude_defaults=True):
             old.setdefault(f"strategy.{key}", None)
+        if journal.is_book == self.single:
+            old, new = ({"markets": each.get("markets", "one market")} for each in (old, new))
         changed = {
             key: f"{key}: {_show(old[key])} in the journal, {_show(value)} now"
             for key, value in new.items()
             if old.get(key, value) != value
         }
-        booked = journal.progress().time
         for kind, series in self.series().items():
-            if kind not in changed:
-                was = _stored_series(journal, kind)
-                # A live file grows, and its newest values come late.
-                until = booked if self.market == REPLAY else min(booked, was.time[-1])
-                times = np.union1d(was.time, series.time)
-                times = times[times <= until]
-                differs = ~np.isclose(was.at(times), series.at(times), 1e-12, 0, equal_nan=True)
-                if differs.any():
-                    when = show_time(times[differs.argmax()])
-                    changed[kind] = f"{kind}: {series.name} has another value for {when}"
+            if kind in journal.about()["series"] and (when := self._revised(journal, kind, series)):
+                changed[kind] = f"{kind}: {series.name} has another value for {when}"
         fixed = [key for key in changed if key in FIXED]
         if changed and (fixed or not adopt):
             remedy = (
@@ -130,11 +178,51 @@ class Setup:
             )
         return list(changed.values())
 
+    def _revised(self, journal: Journal, kind: str, series: Series) -> str | None:
+        """The first booked time for which a series now has another value."""
+        was, booked = stored.stored_series(journal, kind), journal.progress().time
+        # A live file grows, and its newest values come late.
+        until = booked if self.market == REPLAY else min(booked, was.time[-1])
+        times = np.union1d(was.time, series.time)
+        times = np.append(times[times < until], until)
+        differs = ~np.isclose(_values(was, times), _values(series, times), 1e-12, 0, equal_nan=True)
+        return show_time(times[differs.argmax()]) if differs.any() else None
 
-def stored_account(journal: Journal) -> Account:
-    """The account that a journal was last run with."""
-    settings = {k: v for k, v in journal.settings().items() if k in Account.model_fields}
-    return Account(**settings | {k: _stored_series(journal, k) for k in journal.about()["series"]})
+
+def by_market(position: Position, names: list[str]) -> list[float]:
+    """The coins that each market starts with."""
+    if not isinstance(position, Mapping):
+        if position and len(names) > 1:
+            raise InputError(f"Name each market in --position, as in --position {names[0]}=10.")
+        position = {names[0]: position}
+    for name, coins in position.items():
+        if name not in names:
+            raise InputError(f"--position names no market '{name}'. {suggest(name, names)}")
+        if not 0 <= coins < np.inf:
+            raise InputError("--position is the coins held and short. Give zero or more.")
+    return [float(position.get(name, 0.0)) for name in names]
+
+
+def on_its_own_terms(journal: Journal, account: Account) -> Account:
+    """A run that was begun under format 1 keeps that format's defaults."""
+    first = json.loads(journal.row("SELECT settings FROM settings ORDER BY id")[0])
+    if journal.is_book or "crowding" in first:
+        return account
+    given = {key for key, value in account if account.sets(key) and value is not None}
+    return account.replace(**{k: v for k, v in stored.FORMAT_1_TERMS.items() if k not in given})
+
+
+def ceiling(wind_down: Sequence[int] | None, times: Ints) -> Floats:
+    """The share of the limit that a paced close leaves at each time."""
+    if wind_down is None:
+        return np.ones(len(times))
+    return np.minimum((wind_down[0] - times) / wind_down[1], 1.0)
+
+
+def rule_version(strategy: Strategy) -> int:
+    """It rises when the same settings come to give other decisions."""
+    version = getattr(type(strategy), "version", 1)
+    return version if isinstance(version, int) else 1
 
 
 def stored_strategy(journal: Journal) -> Strategy:
@@ -146,18 +234,25 @@ def stored_strategy(journal: Journal) -> Strategy:
     return as_strategies(name or settings["strategy"], own)[0]
 
 
-def _stored_series(journal: Journal, kind: str) -> Series:
-    time, value = journal.columns("SELECT time, value FROM series WHERE kind = ? ORDER BY 1", kind)
-    return Series(journal.about()["series"][kind], time.astype(np.int64), value)
+def _terms(account: Account) -> dict[str, Any]:
+    """With what a default comes to, so that spelling one out is no change."""
+    return stored.plain(dict(account, crowding=account.crowding_rate, close=account.ending))
+
+
+def _values(series: Series, times: Ints) -> Floats:
+    return series.level(times) if isinstance(series, Flows) else series.at(times)
+
+
+def _is_built_in(strategy: Strategy) -> bool:
+    return f"{type(strategy).__module__}:{type(strategy).__name__}" in BUILT_IN.values()
 
 
 def _source(strategy: Strategy) -> Path | None:
     """The file of a strategy that is not built in."""
-    kind = type(strategy)
-    if f"{kind.__module__}:{kind.__name__}" in BUILT_IN.values():
+    if _is_built_in(strategy):
         return None
     try:
-        return Path(inspect.getfile(kind)).resolve()
+        return Path(inspect.getfile(type(strategy))).resolve()
     except (OSError, TypeError):  # written in a notebook
         return None
 

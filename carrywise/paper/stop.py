@@ -15,6 +15,7 @@ class Stop:
 
     def __init__(self) -> None:
         self.requested = False
+        self.signal: int | None = None  # the first that asked
         self._waiting = False
 
     @contextmanager
@@ -28,7 +29,8 @@ class Stop:
         finally:
             self._waiting = False
 
-    def _signalled(self, *_: object) -> None:
+    def _signalled(self, number: int, _: object) -> None:
+        self.signal = self.signal or number
         again, self.requested = self.requested, True
         # A second signal leaves even a strategy that hangs. The bar is then rolled back.
         if self._waiting or again:

@@ -9,7 +9,7 @@ import numpy as np
 
 from carrywise.adapters.venues.client import Client
 from carrywise.backtests.historical.backtest import backtest
-from carrywise.paper.journal.database import reading
+from carrywise.paper.journal.opening import reading, writing
 from carrywise.paper.live.loop import Live
 from carrywise.paper.replay import replay
 from carrywise.paper.stop import Stop, Stopped
@@ -31,6 +31,13 @@ def table(path, name):
 def execute(path, sql):
     with closing(sqlite3.connect(path)) as db:
         db.executescript(sql)
+
+
+def rewrite(path, sql):
+    """Change a journal as another version of carrywise might have, checksums and all."""
+    with writing(path, durable=False) as journal, journal.transaction():
+        journal.db.execute(sql)
+        journal.reshaped()
 
 
 def assert_same_ledger(path, expected):
@@ -110,7 +117,7 @@ class Rig:
         strategy = as_strategy(settings.pop("strategy", "hold"))
         told = self.notices.append
         try:
-            Live(client, self.path, strategy, once=until is None, tell=told, **settings).run()
+            Live([client], self.path, strategy, once=until is None, tell=told, **settings).run()
         except Stopped:
             assert until is not None
 

@@ -113,7 +113,7 @@ def test_the_command_carries_on_after_each_signal(cli, journal):
             assert process.stdout.readline(), process.stderr.read()
             process.send_signal(ending)
             _, errors = process.communicate()
-        assert process.returncode == (-ending if ending == signal.SIGKILL else 0)
+        assert process.returncode == (-ending if ending == signal.SIGKILL else 128 + ending)
         assert ending == signal.SIGKILL or errors.endswith("The same command carries on.\n")
     assert cli("paper", "run", *command).status == 0
     assert_same_ledger(journal, expected(load_market("synthetic"), "hold", **bounds))

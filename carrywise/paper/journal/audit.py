@@ -1,27 +1,29 @@
-"""Find damage that leaves SQLite's pages sound, by checking each table against the others.
+"""Find damage that leaves SQLite's pages sound: by checksums, and each table against the others.
 
-It runs at every start, so the rows stay inside SQLite.
+Format 1 has no checksums, so for it the second is all that there is.
 """
 
 import json
-import sqlite3
-from contextlib import closing
 
-from carrywise.backtests.engine.ledger import SOURCES
-from carrywise.paper.journal.schema import TABLES
+from carrywise.backtests.engine.cash_flows import SOURCES
+from carrywise.paper.journal.checksums import Damage
+from carrywise.paper.journal.database import Journal
+from carrywise.paper.journal.schema import tables
 
 _SETTINGS = {"market", "strategy", "strategy_code", "capital", "position"}
 _ABOUT = {"market", "assumptions", "warnings", "series", "strategy_source"}
 _MARKET = {"name", "interval", "coin", "venue", "taker_fees", "synthetic"}
-_FLOWS = " + ".join(f"this.pnl_{source}" for source in SOURCES)
+_SINCE_FORMAT_2 = {"flows", "checkpoints", "checksums"}
 # What is wrong unless the query is true. `last` is the newest row of the ledger.
-_AGREEMENTS = {
-    "its ledger does not add up to its equity": f"""
+_ADDS_UP = {
+    "its ledger does not add up to its equity": """
         SELECT count(*) = (SELECT count(*) - 1 FROM ledger)
             AND (SELECT abs(equity - :capital) <= :money FROM ledger WHERE time = :start)
             AND (SELECT abs(state.equity - last.equity) <= :money FROM state, last)
         FROM ledger AS this JOIN ledger AS past ON past.time = this.time - :interval
-        WHERE abs(past.equity + {_FLOWS} - this.equity) <= :money""",
+        WHERE abs(past.equity + {flows} - this.equity) <= :money""",
+}
+_UNCHECKED = {
     "its state is not its ledger's last row": """
         SELECT state.position = last.position AND state.short = last.short
             AND state.token = last.token AND peak >= state.equity
@@ -45,38 +47,56 @@ _AGREEMENTS = {
 }
 
 
-def audit(db: sqlite3.Connection) -> None:
-    """Raise unless no row is lost, every figure is a number, and coins and money add up."""
-    _require_numbers(db)
-    newest = db.execute("SELECT settings, about FROM settings ORDER BY id DESC").fetchone()
-    settings, about = map(json.loads, newest)
-    if _SETTINGS - set(settings) or _ABOUT - set(about) or set(about["market"]) != _MARKET:
+def audit(journal: Journal, version: int) -> None:
+    """Raise unless every row is as it was written, as far as the format can tell."""
+    checked = version > 1 or "checksums" in journal.layout
+    for table in tables(1 if "bars" in journal.layout and journal.is_book else None):
+        if table not in journal.layout and (checked or table not in _SINCE_FORMAT_2):
+            raise ValueError(f"its {table} table is gone")
+    if checked:
+        if found := find_damage(journal):
+            raise Damage(found)
+    else:
+        _require_numbers(journal)
+    _require_agreement(journal, _ADDS_UP if checked else _ADDS_UP | _UNCHECKED)
+
+
+def find_damage(journal: Journal) -> dict[str, int]:
+    """By table, the first time at which its rows are not as they were written."""
+    found = journal.checksums.damage()
+    if "checkpoints" not in found:
+        progress, row = journal.progress(), journal.row("SELECT * FROM state")
+        if row is None or any(progress.summary().get(k) != v for k, v in dict(row).items()):
+            found["state"] = progress.time
+    return found
+
+
+def _require_agreement(journal: Journal, agreements: dict[str, str]) -> None:
+    settings, about = map(
+        json.loads, journal.row("SELECT settings, about FROM settings ORDER BY id DESC")
+    )
+    if _SETTINGS - set(settings) or _ABOUT - set(about) or _MARKET - set(about["market"]):
         raise ValueError("its settings are not whole")
     interval = about["market"]["interval"]
-    (now,) = db.execute("SELECT time FROM state").fetchone()
-    start, scale = db.execute("SELECT min(time), max(abs(equity)) FROM ledger").fetchone()
-    for table in ("ledger", "decisions", "bars"):
-        query = f"SELECT min(time), max(time), count(*) FROM {table}"
-        first, last, rows = db.execute(query).fetchone()
+    (now,) = journal.row("SELECT time FROM state")
+    start, scale = journal.row("SELECT min(time), max(abs(equity)) FROM ledger")
+    for table in ("ledger",) if journal.is_book else ("ledger", "decisions", "bars"):
+        first, last, rows = journal.row(f"SELECT min(time), max(time), count(*) FROM {table}")
         if last != now or first > start or (rows - 1) * interval != last - first:
             raise ValueError(f"rows are missing from its {table}")
     values = settings | {"start": start, "now": now, "interval": interval, "money": 1e-8 * scale}
-    for problem, query in _AGREEMENTS.items():
-        query = f"WITH last AS (SELECT * FROM ledger WHERE time = :now) {query}"
-        if not db.execute(query, values).fetchone()[0]:
+    names = ("flow", *(f"pnl_{source}" for source in SOURCES))
+    flows = " + ".join(f"this.{name}" for name in names if name in journal.layout["ledger"])
+    for problem, query in agreements.items():
+        query = f"WITH last AS (SELECT * FROM ledger WHERE time = :now) {query.format(flows=flows)}"
+        if not journal.db.execute(query, values).fetchone()[0]:
             raise ValueError(problem)
 
 
-def _require_numbers(db: sqlite3.Connection) -> None:
-    """Every column is there, and only those of text hold any."""
-    with closing(sqlite3.connect(":memory:")) as model:
-        model.executescript(TABLES)
-        for (table,) in model.execute("SELECT name FROM sqlite_master WHERE type = 'table'"):
-            kinds = {
-                name: kind for _, name, kind, *_ in model.execute(f"PRAGMA table_info({table})")
-            }
-            db.execute(f"SELECT {','.join(kinds)} FROM {table} LIMIT 0")
-            # Text sorts after every number.
-            tops = ",".join(f"max({name}) >= ''" for name, kind in kinds.items() if kind != "TEXT")
-            if any(db.execute(f"SELECT {tops} FROM {table}").fetchone()):
-                raise ValueError(f"its {table} table has text in place of a number")
+def _require_numbers(journal: Journal) -> None:
+    """Only the columns for text hold any."""
+    for table, kinds in tables(None).items():
+        names = [n for n in journal.layout.get(table, ()) if "TEXT" not in kinds.get(n, "TEXT")]
+        tops = ",".join(f"max({name}) >= ''" for name in names)  # text sorts after every number
+        if names and any(journal.row(f"SELECT {tops} FROM {table}")):
+            raise ValueError(f"its {table} table has text in place of a number")

@@ -1,22 +1,28 @@
 """Read a live venue: its clock, the bars that have closed, and the settlements so far."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from carrywise.adapters.venues.catalogue import Outage
+from carrywise.adapters.venues.catalogue import Outage, Refusal
 from carrywise.adapters.venues.client import Client
-from carrywise.data.align import snap
+from carrywise.adapters.venues.endpoints.terms import WIDEST_CAP
+from carrywise.data.candles import Candles, snap
 from carrywise.data.market import BAR_FIELDS, Market
-from carrywise.paper.live.guards import LEGS, Candle, Verdict
-from carrywise.strategy.estimation.schedule import FIT_WINDOW
-from carrywise.units import DAY, SECOND, show_time
+from carrywise.data.series import Series
+from carrywise.paper.journal.progress import Watch
+from carrywise.paper.live.guards import LEGS, PRICE_JUMP, Candle, Verdict
+from carrywise.tables import percent
+from carrywise.units import DAY, HOUR, SECOND, show_time
 
 CLOCK_TOLERANCE = 30 * SECOND
 LATEST_SETTLEMENT = 7 * DAY  # how long after its hour a settlement is still looked for
-KEPT = 2 * FIT_WINDOW  # the history in memory, and so the furthest that a strategy looks back
+LATEST_CORRECTION = 30 * DAY  # and one that was not believed
+# Any settlement above the first is checked. One above the second is told even if it cannot be.
+LARGE_RATE, UNUSUAL_RATE = 0.001, 0.0075
 
 
 def clock_lead(client: Client) -> int:
@@ -44,31 +50,45 @@ def next_settlement(market: Market) -> int:
 
 @dataclass(frozen=True)
 class News:
-    """What a venue has published since a market's last bar."""
+    """What a venue has published since a market's last bar. With no candles, it is no news."""
 
     candles: Mapping[str, Mapping[int, Candle]]  # by series, then by close
     settlements: Mapping[int, float]  # by hour, with some that are already known
+    withheld: Mapping[int, float]  # those that cannot be right
+    doubts: Mapping[int, str]  # of those, and of any that is booked but unusual
+    mark_fault: str | None = None  # where the venue keeps marks, what to say if one is missing
+    open_interest: Series | None = None
 
     @classmethod
-    def read(cls, client: Client, market: Market, until: int) -> "News":
-        after, candles = int(market.time[-1]), {}
-        for series in (*LEGS, "mark"):
-            found = client.candles(series, after + client.interval, until)
-            columns = [getattr(found, name) for name in Candle._fields]
-            rows = np.array([np.full(len(found.time), np.nan) if c is None else c for c in columns])
-            closes = (found.time + client.interval).tolist()
-            candles[series] = dict(zip(closes, map(Candle._make, rows.T.tolist()), strict=True))
-        since = min([after - LATEST_SETTLEMENT, *market.settlement_time[-1:].tolist()])
+    def read(
+        cls, client: Client, market: Market, until: int, watch: Watch, cap: float | None = None
+    ) -> "News":
+        """`cap` stands in for the venue's own cap on funding."""
+        after, step = int(market.time[-1]), client.interval
+        candles = {leg: _by_close(client.candles(leg, after + step, until), step) for leg in LEGS}
+        oldest = 0 if cap else until - LATEST_CORRECTION
+        doubted = [hour for hour in map(int, watch.withheld) if hour > oldest]
+        since = min([after - LATEST_SETTLEMENT, *market.settlement_time[-1:].tolist(), *doubted])
         paid = client.funding(since, until)
-        return cls(candles, dict(zip(snap(paid.time).tolist(), paid.rate.tolist(), strict=True)))
+        rates = dict(zip(snap(paid.time).tolist(), paid.rate.tolist(), strict=True))
+        # Settlements that were missed are paid on the marks that were missed with them.
+        candles["mark"] = _by_close(client.marks(watch.unread or after + step, until), step)
+        mark_fault = client.mark_fault or ("The venue has published none." * client.has_mark)
+        withheld, doubts = _check_rates(client, market, rates, watch, cap)
+        believed = {hour: rate for hour, rate in rates.items() if hour not in withheld}
+        interest = _open_interest(client, market, until)
+        return cls(candles, believed, withheld, doubts, mark_fault or None, interest)
 
     def at(self, time: int) -> dict[str, Candle]:
-        return {series: bars.get(time, Candle()) for series, bars in self.candles.items()}
+        return {name: self.candles.get(name, {}).get(time, Candle()) for name in (*LEGS, "mark")}
 
     def require(self, time: int) -> None:
         """Raise unless a leg has this bar or a later one. Until then, it may yet be published."""
         if not any(max(self.candles[leg], default=0) >= time for leg in LEGS):
             raise Outage(f"The venue has not published the bar of {show_time(time)}.")
+
+    def unmarked(self, time: int) -> bool:
+        return self.mark_fault is not None and time not in self.candles["mark"]
 
     def late(self, market: Market) -> list[tuple[int, float]]:
         """The settlements that belong to a market's bars, but that it lacks."""
@@ -76,8 +96,14 @@ class News:
         inside = (hours > market.time[0] - market.interval) & (hours <= market.time[-1])
         return [(hour, self.settlements[hour]) for hour in hours[inside].astype(np.int64).tolist()]
 
+    def missed_mark(self, market: Market, hour: int) -> float | None:
+        """The venue's mark for a settlement in a stale bar, if it is near what stood in for it."""
+        row = market.row(hour)
+        ratio = (mark := self.at(int(market.time[row]))["mark"].close) / market.mark[row]
+        return mark if market.stale[row] and 1 / PRICE_JUMP < ratio < PRICE_JUMP else None
+
     def extend(self, market: Market, bar: Verdict) -> Market:
-        """The market with its next bar and every settlement so far, less what is too old."""
+        """The market with its next bar, and every settlement so far."""
         last = int(market.time[-1])
         time = last + market.interval
         row = {"time": time, **bar._asdict(), "stale": bool(bar.faults)}
@@ -94,7 +120,68 @@ class News:
             for k in BAR_FIELDS
             if (column := getattr(market, k)) is not None
         }
-        longer = replace(
-            market, **columns, settlement_time=hours[order], settlement_rate=rates[order]
+        record, told = market.open_interest, self.open_interest
+        if record and told and (coins := told.at(np.array([time]))[0]) > 0:
+            record = Series(
+                record.name, np.append(record.time, time), np.append(record.value, coins)
+            )
+        return replace(
+            market,
+            **columns,
+            settlement_time=hours[order],
+            settlement_rate=rates[order],
+            open_interest=record,
         )
-        return longer[longer.row(time - KEPT + 1) :]
+
+
+NO_NEWS = News({}, {}, {}, {})
+
+
+def _by_close(found: Candles, interval: int) -> dict[int, Candle]:
+    columns = [getattr(found, name) for name in Candle._fields]
+    rows = np.array([np.full(len(found.time), np.nan) if c is None else c for c in columns])
+    closes = (found.time + interval).tolist()
+    return dict(zip(closes, map(Candle._make, rows.T.tolist()), strict=True))
+
+
+def _check_rates(
+    client: Client, market: Market, rates: Mapping[int, float], watch: Watch, cap: float | None
+) -> tuple[dict[int, float], dict[int, str]]:
+    """The new settlements that lie beyond the venue's cap, and what to say of any large one."""
+    least = min(cap or LARGE_RATE, LARGE_RATE)
+    large = {h: r for h, r in rates.items() if abs(r) > least and h not in market.settlement_time}
+    whose = "--max-funding" if cap else "the venue's cap"
+    if large and not (cap := cap or client.funding_cap()):
+        whose = "any venue's cap"
+    withheld, doubts = {}, {}
+    for hour, rate in large.items():
+        said = f"the settlement of {show_time(hour)} is {percent(rate, 3)}"
+        if abs(rate) > (cap or WIDEST_CAP) * (1 + 1e-9):
+            withheld[hour] = rate
+            doubts[hour] = (
+                f"{said}, beyond {whose} of {percent(cap or WIDEST_CAP, 3)}, so it is not booked. "
+                "If the venue corrects it, it will be. If it is right, run with a higher "
+                "--max-funding"
+            )
+        elif not cap and watch.withheld.get(str(hour)) == rate:  # it broke the cap when known
+            withheld[hour] = rate
+        elif not cap and abs(rate) > UNUSUAL_RATE:
+            doubts[hour] = f"{said}, which is unusual. The venue's cap is unknown, so it is booked"
+    return withheld, doubts
+
+
+def _open_interest(client: Client, market: Market, until: int) -> Series | None:
+    """What has been published since a market's record ends. A failure leaves the last value."""
+    record = market.open_interest
+    if (
+        record is None
+        or not client.has_open_interest
+        or until < record.time[-1] // HOUR * HOUR + HOUR
+    ):
+        return None
+    span = client.span("open_interest", int(market.time[-1]), until)
+    with client.impatient(0), suppress(Outage, Refusal):
+        pages = sorted(client.pages("open_interest", *span), key=lambda page: page.start)
+        if len(rows := np.concatenate([np.empty((0, 2)), *(page.rows for page in pages)])):
+            return Series(record.name, rows[:, 0].astype(np.int64), rows[:, 1])
+    return None

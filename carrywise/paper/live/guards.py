@@ -1,13 +1,14 @@
 """Judge a live bar and the books, once, from what is known at the time."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
+from zlib import crc32
 
 import numpy as np
 
 from carrywise.adapters.venues.catalogue import Leg
-from carrywise.adapters.venues.client import Book
+from carrywise.adapters.venues.client import OrderBook
 from carrywise.data.market import Market
 from carrywise.paper.live.fills import mid
 from carrywise.units import HOUR, MINUTE, SECOND
@@ -44,6 +45,7 @@ class Verdict(NamedTuple):
     mark_high: float
     doubted: int  # bars in a row
     faults: list[str]
+    believed: tuple[Leg, ...] = ()  # the legs whose own closes these are
 
 
 def judge_bar(
@@ -87,17 +89,53 @@ def judge_bar(
         mark = Candle(perp, highest)
     close = perp if math.isnan(mark.close) else mark.close
     doubted = doubted + 1 if suspects else 0
-    return Verdict(spot, perp, close, float(np.fmax(mark.high, close)), doubted, faults)
+    high = float(np.fmax(mark.high, close))
+    return Verdict(spot, perp, close, high, doubted, faults, tuple(good))
+
+
+def unread(past: Market, doubted: int, fault: str) -> Verdict:
+    """The last prices, for a market whose venue gave no bar."""
+    spot, perp = float(past.spot[-1]), float(past.perp[-1])
+    return Verdict(spot, perp, perp, perp, doubted, [fault])
+
+
+def share_spot(pasts: Sequence[Market], bars: Sequence[Verdict]) -> list[Verdict]:
+    """Give a coin's markets one spot price: that of the first which the others bear out.
+
+    A perp with no close of its own follows that price, at its last basis.
+    """
+    if len(bars) == 1:
+        return list(bars)
+    quoted = [bar for bar in bars if "spot" in bar.believed] or [b for b in bars if b.believed]
+    if not quoted:
+        return list(bars)
+    votes = sorted(
+        [bar.spot for bar in quoted] + [float(pasts[0].spot[-1])] * (1 - len(quoted) % 2)
+    )
+    usual = min((bar.spot for bar in quoted), key=lambda spot: abs(spot - votes[len(votes) // 2]))
+    lead = next(bar for bar in quoted if abs(bar.spot / usual - 1) <= BASIS_JUMP)
+    shared = []
+    for past, bar in zip(pasts, bars, strict=True):
+        apart = bool(bar.believed) and abs(bar.spot / lead.spot - 1) > BASIS_JUMP
+        if apart or "perp" not in bar.believed:
+            perp = lead.spot * float(past.perp[-1] / past.spot[-1])
+            fault = f"its price of {bar.spot:.6g} looks absurd beside {lead.spot:.6g} elsewhere"
+            high = perp * lead.mark_high / lead.mark
+            bar = Verdict(lead.spot, perp, perp, high, bar.doubted, [*bar.faults, *[fault] * apart])
+        shared.append(bar._replace(spot=lead.spot))
+    return shared
+
+
+def digests(books: Mapping[Leg, OrderBook]) -> dict[str, int]:
+    """What tells each book from any other, in a form that the journal can keep."""
+    return {leg: crc32(book.bids.tobytes() + book.asks.tobytes()) for leg, book in books.items()}
 
 
 def frozen_books(
-    books: Mapping[Leg, Book], earlier: Mapping[Leg, Book], now: int
+    books: Mapping[Leg, OrderBook], earlier: Mapping[str, int], now: int
 ) -> dict[Leg, str]:
-    """The legs whose book is empty or old, and why. `earlier` holds the last bar's books."""
-    same = {
-        leg: np.array_equal(books[leg].bids, old.bids) and np.array_equal(books[leg].asks, old.asks)
-        for leg, old in earlier.items()
-    }
+    """The legs whose book is empty or old, and why. `earlier` has the last bar's `digests`."""
+    same = {leg: digest == earlier.get(leg) for leg, digest in digests(books).items()}
     found = {}
     for leg, book in books.items():
         if not (len(book.bids) and len(book.asks)):
@@ -109,7 +147,7 @@ def frozen_books(
     return found
 
 
-def book_faults(books: Mapping[Leg, Book], bar: Verdict) -> list[str]:
+def book_faults(books: Mapping[Leg, OrderBook], bar: Verdict) -> list[str]:
     """What is wrong with the prices in two books that are neither empty nor old."""
     faults, closes = [], {"spot": bar.spot, "perp": bar.perp}
     for leg, book in books.items():

@@ -1,36 +1,33 @@
-"""The live loop: wait for a close, read the venue, book what is due, and keep trying."""
+"""The live loop: wait for a close, read the venues, book what is due, and keep trying."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
-from decimal import Decimal
 from pathlib import Path
 
-from carrywise.adapters.venues.catalogue import Leg, Outage, Refusal
-from carrywise.adapters.venues.client import Book, Client
+from carrywise.adapters.book_file import BookFile
+from carrywise.adapters.venues.catalogue import Outage, Refusal
+from carrywise.adapters.venues.client import Client
 from carrywise.adapters.venues.download import Progress
-from carrywise.adapters.venues.fetch import stored_market
-from carrywise.data.market import Market
+from carrywise.data.book import Book
 from carrywise.errors import InputError
-from carrywise.paper.journal import database as journals
+from carrywise.paper.journal import opening
+from carrywise.paper.journal.stored import stored_book
 from carrywise.paper.limits import Limits
-from carrywise.paper.live.feed import CLOCK_TOLERANCE, KEPT, News, clock_lead, next_settlement
-from carrywise.paper.live.fills import lot_step
-from carrywise.paper.live.guards import (
-    CONFIRM_BARS,
-    LEGS,
-    Verdict,
-    book_faults,
-    frozen_books,
-    judge_bar,
-)
-from carrywise.paper.live.trader import Desk, LiveTrader, trouble_kind
+from carrywise.paper.live import history as histories
+from carrywise.paper.live.feed import CLOCK_TOLERANCE, News, clock_lead, next_settlement
+from carrywise.paper.live.fills import Desk
+from carrywise.paper.live.guards import LEGS
+from carrywise.paper.live.sighting import Sighting, kept_after, sight
+from carrywise.paper.live.trader import LiveTrader, trouble_kind
+from carrywise.paper.live.venues import Failure, Venues
 from carrywise.paper.notices import Listener, Notice
-from carrywise.paper.setup import Setup
+from carrywise.paper.setup import Position, Setup, on_its_own_terms
 from carrywise.paper.stop import Stop
 from carrywise.strategy.account import Account
 from carrywise.strategy.estimation.schedule import FIT_WINDOW
 from carrywise.strategy.policies.base import Strategy
+from carrywise.strategy.policies.book_context import BookContext, book_context
 from carrywise.units import DAY, HOUR, MINUTE, SECOND, show_duration, show_time
 
 SETTLE = 3 * SECOND  # after a close, for the venue to publish the bar
@@ -38,33 +35,30 @@ SETTLE = 3 * SECOND  # after a close, for the venue to publish the bar
 LATEST_FILL = HOUR
 MOST_HISTORY = 20_000  # bars, unless the user asks for more
 LONGEST_SLEEP = 60.0  # seconds, so that a clock that jumps or a suspend is soon noticed
-_FILLS = (
-    "Fills walk the visible books, which do not react to them; the lasting impact on the basis "
-    "is modelled. The spot book stands in for the staked token's."
-)
-_NO_MARK = (
-    "The venue keeps no mark price, so liquidation is judged on the perp's close, and a spike "
-    "within a bar is not seen."
-)
+# The seconds that a slow venue has once another has answered, and more for each bar to catch up.
+GRACE, GRACE_A_BAR = 15.0, 0.05
 
 
 @dataclass
 class Live:
-    """A paper run on a venue. The client's `timing` is its clock and its sleep.
+    """A paper run on a venue, or with `file` on a book that has a client for each entry.
 
-    `history` is how much to fetch for a new journal, in milliseconds. `once` books what is due
-    and returns, or raises what stood in the way.
+    The first client's `timing` is its clock and its sleep. `history` is how much to fetch for a
+    new journal, in milliseconds. `once` books what is due and returns, or raises what stood in
+    the way. `max_funding` stands in for the venues' caps.
     """
 
-    client: Client
+    clients: Sequence[Client]
     path: Path
     strategy: Strategy
     account: Account = field(default_factory=Account)
     limits: Limits = field(default_factory=Limits)
+    file: BookFile | None = None
     start: int | None = None
     end: int | None = None
-    position: float = 0.0
+    position: Position = 0.0
     history: int | None = None
+    max_funding: float | None = None
     once: bool = False
     adopt: bool = False
     resume: bool = False
@@ -74,21 +68,26 @@ class Live:
 
     def run(self) -> None:
         """Trade until `end` or a request to stop."""
-        self._books: dict[Leg, Book] = {}
-        self._lead = 0
-        with journals.locked(self.path):
-            carrying_on = journals.exists(self.path)
+        if self.account.ending == "paced":
+            raise InputError("--close paced needs the bars to come. Live, choose last or none.")
+        self._venues, self._lead = Venues(self.clients), 0
+        self._listed = [self._clock()] * len(self.clients)  # when each list of markets was read
+        self.interval = histories.common_interval(self.clients)
+        with opening.locked(self.path):
+            carrying_on = opening.exists(self.path)
             if not (carrying_on or self._begin()):
                 return
-            with journals.reading(self.path) as journal:
-                self.market = journal.market(after=journal.progress().time - KEPT)
-                setup = self._setup(self.market)
+            with opening.reading(self.path) as journal:
+                self.account, now = on_its_own_terms(journal, self.account), journal.progress()
+                seen = stored_book(journal, kept_after(now.time, journal.start))
+                self.book = histories.as_now_asked(seen, journal.is_book, self.file, self.path)
+                setup = self._setup(self.book, journal.start)
                 changes = setup.changes(journal, self.adopt)
-                if journal.progress().finished and not changes:
+                if now.finished and not changes:
                     return self._say("finished", "this run has ended, so nothing was changed")
-            with journals.writing(self.path, durable=True) as journal:
+            with opening.writing(self.path, durable=True) as journal:
                 self.trader = LiveTrader(journal, setup, self.tell)
-                self.trader.adopt(self.market, changes, self._assumptions(self.market))
+                self.trader.adopt(self.book, changes, self._assumptions(self.book, journal.start))
                 if carrying_on and not self.once:
                     booked = show_time(self.trader.now.time)
                     self._say("started", f"carrying on from the bar of {booked}")
@@ -99,7 +98,7 @@ class Live:
     def _trade(self) -> None:
         while not (self.stop.requested or self.trader.now.finished):
             last, now = self.trader.now.time, self._now()
-            close = last + self.client.interval
+            close = last + self.interval
             if not last - CLOCK_TOLERANCE <= now < close + SETTLE:
                 self._persist(self._catch_up, self.trader.report_trouble)
             elif self.once and now < close:
@@ -109,14 +108,14 @@ class Live:
 
     def _persist(self, work: Callable[[], None], report: Callable[[int, str], None]) -> None:
         """Do something that needs the venue, for as long as it takes."""
-        wait, interval = 2.0, self.client.interval
+        wait, interval = 2.0, self.interval
         while True:
             settling = self._settling(self._now() // interval * interval)
             try:
                 return work()
             except (Outage, Refusal) as fault:
                 # Before a journal exists, a refusal is most likely a slip in the command.
-                if isinstance(fault, Refusal) and not journals.exists(self.path):
+                if isinstance(fault, Refusal) and not opening.exists(self.path):
                     raise
                 barred = getattr(fault, "retry_after", None) or 0.0
                 if barred or not settling:
@@ -128,63 +127,99 @@ class Live:
 
     def _settling(self, close: int) -> bool:
         """Whether it is so soon after a close that a fault may be no more than a slow venue."""
-        patience = 10 * SECOND if self.once else min(self.client.interval // 4, 2 * MINUTE)
+        patience = 10 * SECOND if self.once else min(self.interval // 4, 2 * MINUTE)
         return self._now() < close + patience
 
     def _catch_up(self) -> None:
         """Book every bar that has closed. Only the latest may trade."""
-        trader, interval, last = self.trader, self.client.interval, self.trader.now.time
+        trader, interval, last = self.trader, self.interval, self.trader.now.time
         with self.stop.waiting():
-            latest = self._latest_close()
-            if self._now() < last - CLOCK_TOLERANCE:
-                raise Outage(f"The clocks are behind the journal's last bar, {show_time(last)}.")
-            if latest <= last:
-                return None
-            news = News.read(self.client, self.market, latest)
+            read = self._read()
+        if self._now() < last - CLOCK_TOLERANCE:
+            raise Outage(f"The clocks are behind the journal's last bar, {show_time(last)}.")
+        latest = min(each[0] for each in read if isinstance(each, tuple))
         for time in range(last + interval, latest + 1, interval):
             if self.stop.requested:
                 break
-            news.require(time)
+            news = [_published(each[1], time) if isinstance(each, tuple) else each for each in read]
+            self._require_any(news)
             timely = time == latest and self._now() - time < min(interval, LATEST_FILL)
-            bar, desk = judge_bar(self.market, news.at(time), trader.now.doubted), None
-            if timely:
-                bar, desk = self._look(news, time, bar)
-            late, market = news.late(self.market), news.extend(self.market, bar)
-            trader.book_live(market, bar, desk, late, self._unmarked(news, time))
-            self.market = market
+            desks = self._desks(news) if timely else {}
+            seen = sight(self.book, news, desks, trader.watches, self._lead)
+            # A bar is never revised, so give a slow candle or a passing fault a little while.
+            if timely and self._settling(time) and (why := self._worth_waiting(seen, news, time)):
+                raise Outage(why)
+            self.book = trader.book_live(self.book, seen, self._clock())
 
-    def _look(self, news: News, time: int, bar: Verdict) -> tuple[Verdict, Desk | None]:
-        """Judge the bar that has just closed with the books beside it."""
-        client, books = self.client, {}
-        try:
-            with self.stop.waiting():
-                instruments = {leg: client.instrument(leg) for leg in LEGS}
-                books = {leg: client.book(leg) for leg in LEGS}
-        except (Outage, Refusal) as fault:
-            faults = [str(fault)]
-        else:
-            frozen = frozen_books(books, self._books, self._clock() - self._lead)
-            bar = judge_bar(self.market, news.at(time), self.trader.now.doubted, frozen)
-            faults = [*frozen.values()] or ([] if bar.faults else book_faults(books, bar))
-        bar = bar._replace(faults=[*bar.faults, *faults])
-        # A bar is never revised, so give a slow candle or a passing fault a little while.
-        # Any other bar's settlement can be booked in the next.
-        unsettled = (
-            self.trader.setup.closes(time)
-            and self.trader.now.short > 0
-            and next_settlement(news.extend(self.market, bar)) <= time
-        )
-        if (bar.faults or unsettled or self._unmarked(news, time)) and self._settling(time):
-            raise Outage("; ".join(bar.faults) or "The bar's mark or funding is not yet published.")
-        self._books = books
-        return bar, None if bar.faults else Desk(self._clock(), books, instruments)
+    def _read(self) -> list[tuple[int, News | None] | Failure]:
+        """For each market, the last close that is past by both clocks, and the news up to it."""
+        book, watches, last = self.book, self.trader.watches, self.trader.now.time
+        leads: dict[int, int] = {}
 
-    def _unmarked(self, news: News, time: int) -> bool:
-        return self.client.has_mark and time not in news.candles["mark"]
+        def read(market: int) -> tuple[int, News | None]:
+            client, past = self.clients[market], book.members[market].market
+            leads[market] = lead = clock_lead(client)
+            latest = (self._clock() - max(lead, 0) - SETTLE) // self.interval * self.interval
+            if latest <= last:
+                return latest, None
+            return latest, News.read(client, past, latest, watches[market], self.max_funding)
+
+        missed = (self._clock() - last) // self.interval
+        found = self._venues.ask(range(len(watches)), read, GRACE + GRACE_A_BAR * missed)
+        self._lead = max(leads.copy().values(), default=self._lead)
+        answers = [found[market] for market in range(len(watches))]
+        self._require_any(answers)
+        return answers
+
+    def _require_any(self, answers: Sequence[object]) -> None:
+        """With no market read there is nothing to book, and the bar waits."""
+        failures = [each for each in answers if isinstance(each, Failure)]
+        if len(failures) == len(answers) == 1:
+            raise failures[0]
+        if len(failures) == len(answers):
+            barred = min(getattr(failure, "retry_after", None) or 0.0 for failure in failures)
+            raise Outage(" ".join(dict.fromkeys(map(str, failures))), barred or None)
+
+    def _desks(self, news: Sequence[News | Failure]) -> dict[int, Desk | Failure]:
+        """The order books of the markets that were read, all at about the same moment."""
+
+        def read(market: int) -> Desk:
+            client, old = self.clients[market], self._clock() - self._listed[market] >= DAY
+            client.require_active(reload=old)
+            self._listed[market] = self._clock() if old else self._listed[market]
+            instruments = {leg: client.instrument(leg) for leg in LEGS}
+            books = {leg: client.book(leg) for leg in LEGS}
+            return Desk(self._clock(), books, instruments)
+
+        with self.stop.waiting():
+            sound = (market for market, each in enumerate(news) if isinstance(each, News))
+            return self._venues.ask(sound, read, GRACE)
+
+    def _worth_waiting(
+        self, seen: Sequence[Sighting], news: Sequence[News | Failure], time: int
+    ) -> str | None:
+        """What is missing from a bar and may yet come. A book does not wait for known trouble."""
+        trader = self.trader
+        for market, (each, was) in enumerate(zip(seen, trader.watches, strict=True)):
+            barred = getattr(news[market], "retry_after", None)
+            if barred or trader.names[market] in trader.now.troubles:
+                continue
+            # Any other bar's settlement can be booked in the next.
+            unsettled = (
+                trader.setup.closes(time)
+                and trader.now.account["short"][market] > 0
+                and next_settlement(each.news.extend(self.book.members[market].market, each.bar))
+                <= time
+            )
+            if each.bar.faults or unsettled or (each.watch.unmarked and not was.unmarked):
+                return (
+                    "; ".join(each.bar.faults) or "The bar's mark or funding is not yet published."
+                )
+        return None
 
     def _begin(self) -> bool:
         """Make the journal, with the latest bar as its first. False if `once` and too early."""
-        interval = self.client.interval
+        interval = self.interval
         first = -(-(self.start or 0) // interval) * interval
         if (
             self.end is not None
@@ -210,7 +245,7 @@ class Live:
             raise InputError("--history is too short to fit on. Give a day and ten bars at least.")
         self._say(
             "history",
-            f"fetching {show_duration(history)} of {self.client.name}, {history // interval:,} "
+            f"fetching {show_duration(history)} of {self._name}, {history // interval:,} "
             f"bars of {show_duration(interval)}. --history sets how much",
         )
         told = set()
@@ -224,71 +259,60 @@ class Live:
         return True
 
     def _create(self, history: int) -> None:
-        client = self.client
         with self.stop.waiting():
-            step = lot_step({leg: client.instrument(leg) for leg in LEGS})
-            latest = self._latest_close()
-            if odd := Decimal(str(self.position)) % step:
-                raise InputError(
-                    f"--position {self.position} is not a whole number of lots on both legs. Give "
-                    f"a multiple of {step:f}, such as {Decimal(str(self.position)) - odd:f}."
-                )
+            self._lead = max(map(clock_lead, self.clients))
+            latest = (self._now() - SETTLE) // self.interval * self.interval
+            histories.require_tradable(self.clients, self.file, self.position)
             with self.progress() as update:
-                market = stored_market(
-                    client, start=latest - history, end=latest, progress=update, fall_back=False
-                )
-            # The newest bars are judged as live ones, so that no absurd price starts the ledger.
-            market = market[: max(len(market) - CONFIRM_BARS, 1)]
-            news = News.read(client, market, latest)
-        news.require(latest)
-        doubted = 0
-        for time in range(market.time[-1] + client.interval, latest + 1, client.interval):
-            bar = judge_bar(market, news.at(time), doubted)
-            market, doubted = news.extend(market, bar), bar.doubted
-        setup, warnings = self._setup(market), market.warnings()
-        if (span := latest - int(market.time[0])) < FIT_WINDOW - 2 * DAY:
-            warnings.append(f"The first fit has {span / DAY:.3g} days of history, not a year.")
-        with journals.creating(self.path) as journal:
+                book, warnings = histories.fetch(self.clients, self.file, latest, history, update)
+        book_context(book, self.account.replace(flows=None))  # refuses one market's file for all
+        setup = self._setup(book, latest)
+        with opening.creating(self.path, None if setup.single else len(book.members)) as journal:
             trader = LiveTrader(journal, setup, self.tell)
-            trader.begin(market, self._assumptions(market), warnings)
+            trader.begin(book, self._assumptions(book, latest), warnings)
 
-    def _setup(self, market: Market) -> Setup:
-        client, account = self.client, self.account.on(market)
+    @property
+    def _name(self) -> str:
+        return ", ".join(client.name for client in self.clients)
+
+    def _setup(self, book: Book, start: int) -> Setup:
+        data = book if self.file else book.members[0].market
+        account, servers = self.account.starting(start), [c.server for c in self.clients]
         return Setup(
-            market=client.name,
-            interval=client.interval,
+            market=self._name,
+            data=data,
             strategy=self.strategy,
-            account=account,
+            given=account,
             start=self.start,
             end=self.end,
             position=self.position,
-            limits=self.limits.on(account),
-            server=client.server.host if client.server else None,
+            limits=self.limits.on(account if self.file else account.on(book.members[0].market)),
+            server=", ".join(dict.fromkeys(each.host for each in servers if each)) or None,
         )
 
-    def _assumptions(self, market: Market) -> list[str]:
-        lines = [*self.account.assumptions(market), _FILLS]
-        if not self.client.has_mark:
-            lines.append(_NO_MARK)
-        if server := self.client.server:
-            lines.append(f"The data comes from {server.host}, not from the venue itself.")
-        return lines
-
-    def _latest_close(self) -> int:
-        """The last close that is past by both clocks."""
-        self._lead = clock_lead(self.client)
-        return (self._now() - SETTLE) // self.client.interval * self.client.interval
+    def _assumptions(self, book: Book, start: int) -> list[str]:
+        context = BookContext(book, self.account.starting(start), start, len(book) - 1)
+        return [*context.assumptions(), *histories.assumptions(self.clients, book)]
 
     def _now(self) -> int:
         """The earlier of this machine's time and the venue's."""
         return self._clock() - max(self._lead, 0)
 
     def _clock(self) -> int:
-        return self.client.timing.clock()
+        return self.clients[0].timing.clock()
 
     def _sleep(self, seconds: float) -> None:
         with self.stop.waiting():
-            self.client.timing.sleep(seconds)
+            self.clients[0].timing.sleep(seconds)
 
     def _say(self, kind: str, message: str) -> None:
         self.tell(Notice(self._clock(), kind, message))
+
+
+def _published(news: News | None, time: int) -> News | Failure:
+    assert news is not None
+    try:
+        news.require(time)
+    except Outage as lacking:
+        return lacking
+    return news

@@ -1,72 +1,69 @@
-"""Book a live bar: fill on the order books, keep the limits, and outlive a failing strategy."""
+"""Book a live bar: keep the limits, tell of trouble once, and outlive a failing strategy."""
 
 import re
-from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from collections.abc import Sequence
 
-from carrywise.adapters.venues.catalogue import Leg
-from carrywise.adapters.venues.client import Book
-from carrywise.adapters.venues.instruments import Instrument
-from carrywise.backtests.engine.loop import NO_ORDER
-from carrywise.backtests.engine.step import Bar, Order, State, Terms
-from carrywise.data.market import Market
+import numpy as np
+
+from carrywise.adapters.venues.endpoints.order_books import REACH
+from carrywise.backtests.engine.book.state import BookArrays, BookState, Records
+from carrywise.data.book import Book
 from carrywise.errors import CarrywiseError
 from carrywise.paper.journal.database import Journal
+from carrywise.paper.journal.progress import WHOLE_RUN, Watch
+from carrywise.paper.limits import liquidation_distance
+from carrywise.paper.live.execution import trade_on_books
 from carrywise.paper.live.feed import next_settlement
-from carrywise.paper.live.fills import Sweep, execute, least_order
-from carrywise.paper.live.guards import Verdict
+from carrywise.paper.live.fills import least_order
+from carrywise.paper.live.sighting import Sighting, extend
 from carrywise.paper.notices import Listener
 from carrywise.paper.setup import Setup
-from carrywise.paper.trader import Decision, Trade, Trader, target, trade
-from carrywise.strategy.policies.context import Context
-from carrywise.tables import show_coins
+from carrywise.paper.trading import rows
+from carrywise.paper.trading.decisions import Decision, no_decision
+from carrywise.paper.trading.flows import Pending
+from carrywise.paper.trading.rows import NO_TRADE, Outcome
+from carrywise.paper.trading.trader import Late, Trader
+from carrywise.strategy.policies.allocation import Holdings
+from carrywise.tables import percent
 from carrywise.units import DAY, show_time
 
-FLAT = Order(low=0.0, high=0.0, share=1.0, shift=0.0)
 MISSED = "the bar was missed"
 UNMARKED = "no mark, so the perp's close stands in"
 LONGEST_ENDING = DAY  # how long a run that has closed waits for its last settlement
 
 
-class Desk(NamedTuple):
-    """Sound books to fill on, the time at which they were read, and the lot rules."""
-
-    time: int
-    books: Mapping[Leg, Book]
-    instruments: Mapping[Leg, Instrument]
-
-
 class LiveTrader(Trader):
     """A trader that fills only where it is given a desk."""
 
-    _desk: Desk | None
-    _faults: str  # in the market
-    _failure: str | None  # of the strategy
-    _unmarked: bool
-    _due: int  # the next settlement
+    _book_now: Book
+    _seen: Sequence[Sighting] = ()
+    _failure: str | None = None  # of the strategy
+    _clock: int
 
     def __init__(self, journal: Journal, setup: Setup, tell: Listener) -> None:
         super().__init__(journal, setup, tell)
-        self._told: set[str] = set()  # the kinds of trouble since it last traded
+        self._told: dict[str, set[str]] = {}  # by market, the kinds of trouble since it last traded
 
-    def book_live(
-        self,
-        market: Market,
-        bar: Verdict,
-        desk: Desk | None,
-        late: Iterable[tuple[int, float]],
-        unmarked: bool,
-    ) -> None:
-        """Book the last bar of `market`. With no desk, it was missed or `bar` has faults."""
-        self._desk, self._faults, self._failure = desk, "; ".join(bar.faults), None
-        self.now = self.now._replace(doubted=bar.doubted)
-        self._unmarked, self._due = unmarked, next_settlement(market)
-        self.book(market, self.setup.closes(int(market.time[-1])), late)
+    @property
+    def watches(self) -> list[Watch]:
+        return [self.now.watch.get(name, Watch()) for name in self.names]
+
+    def book_live(self, book: Book, seen: Sequence[Sighting], clock: int) -> Book:
+        """Book the bar after the last of `book`, and give the book with it."""
+        late = [
+            Late(index, hour, rate, each.news.missed_mark(market, hour))
+            for index, (market, each) in enumerate(zip(book, seen, strict=True))
+            for hour, rate in each.news.late(market)
+        ]
+        longer = extend(book, seen, self.start)
+        self._book_now, self._seen, self._clock = longer, seen, clock
+        self.book(longer, len(longer) - 1, self.setup.closes(int(longer.time[-1])), late)
+        return longer
 
     def report_trouble(self, time: int, trouble: str) -> None:
         """Record why nothing can be booked for now."""
         with self.journal.transaction():
-            self._set_trouble(time, trouble)
+            self._set_trouble(time, None, trouble)
             self.journal.save(self.now)
         self._flush()
 
@@ -81,118 +78,133 @@ class LiveTrader(Trader):
                 self.journal.save(self.now)
             self._flush()
 
-    def _set_trouble(self, time: int, trouble: str | None) -> None:
-        self._told.add(trouble_kind(self.now.trouble))
+    def _set_trouble(self, time: int, market: int | None, trouble: str | None) -> None:
+        key, troubles = WHOLE_RUN if market is None else self.names[market], dict(self.now.troubles)
+        told = self._told.setdefault(key, set())
+        told.add(trouble_kind(was := troubles.pop(key, None)))
         if not trouble:
-            self._told.clear()
-            if self.now.trouble:
-                self.note(time, "recovered", "trading again")
-        elif trouble_kind(trouble) not in self._told:
-            self.note(time, "trouble", f"not trading: {trouble}")
-        self.now = self.now._replace(trouble=trouble)
+            told.clear()
+            if was:
+                self.note(time, "recovered", "trading again", market)
+        elif trouble_kind(troubles.setdefault(key, trouble)) not in told:
+            self.note(time, "trouble", f"not trading: {trouble}", market)
+        self.now = self.now._replace(troubles=troubles)
 
-    def _decide(self, context: Context) -> Decision:
+    def _due(self, flow: Pending, time: int) -> bool:
+        """A flow does not land in a missed bar that had closed before it was recorded."""
+        missed = self._clock >= time + self.setup.interval
+        return not (missed and time < flow.recorded_at <= self._clock)
+
+    def _prepare(self, book: Book, row: int) -> bool:
+        self._failure = None
         try:
-            return self._ask(context)
+            return super()._prepare(book, row)
         except CarrywiseError as error:
             self._failure = str(error)
-            return Decision(NO_ORDER.low, NO_ORDER.high, 0.0, 0.0, {}, "the strategy failed")
+            return len(self.names) > 1
 
-    def _fill(self, state: State, bar: Bar, order: Order, terms: Terms) -> Trade:
-        done = self._execute(state, bar, order, terms)
-        remarks = [done.outcome, *[UNMARKED] * self._unmarked]
-        if self.now.finished and self._awaits_funding():
-            self.now = self.now._replace(finished=False)
-            remarks.append(f"waiting for the settlement of {show_time(self._due)}")
-        return done._replace(outcome="; ".join(remarks))
+    def _decide(self, row: int, held: Holdings) -> Decision:
+        if self._failure is None:
+            try:
+                return super()._decide(row, held)
+            except CarrywiseError as error:
+                self._failure = str(error)
+        return no_decision(len(self.names), self.now.asked)
 
-    def _awaits_funding(self) -> bool:
-        """Whether a settlement on the short is due, and still worth waiting for."""
-        (last,) = self.journal.row("SELECT max(time) FROM ledger WHERE short > 0")
-        if last is None or self._due > (closed := last + self.setup.interval):
-            return False
-        if self.now.time < closed + LONGEST_ENDING:
-            return True
-        lost = f"The run ended without the settlement of {show_time(self._due)}, if there was one."
-        self.note(self.now.time, "warning", lost)
-        return False
+    def _trade(
+        self, arrays: BookArrays, state: BookState, orders: Records | None, last: bool
+    ) -> list[Outcome]:
+        self._check_limits(arrays, state)
+        if halted := self.now.halted:
+            orders = rows.as_orders(np.array([[0, 0, np.inf, 0, 1]] * len(self.names)).T, 1.0)
+        elif self.setup.closes(self.now.time - self.setup.interval):
+            orders = None  # it is only waiting to end
+        desks = [each.desk for each in self._seen]
+        outcomes, owed = trade_on_books(arrays, state, orders, desks, self.now.owed)
+        self.now = self.now._replace(owed=owed)
+        waiting = self._finish(state) if last else {}
+        for market, each in enumerate(self._seen):
+            why = "; ".join(each.bar.faults) or MISSED
+            words = [outcomes[market].words if each.desk else f"{NO_TRADE}: {why}"]
+            words += [f"halted, as {halted}"] * bool(halted and each.desk)
+            words += [UNMARKED] * each.watch.unmarked + waiting.get(market, [])
+            outcomes[market] = outcomes[market]._replace(words="; ".join(words))
+        return outcomes
 
-    def _execute(self, state: State, bar: Bar, order: Order, terms: Terms) -> Trade:
-        desk, limits, time = self._desk, self.setup.limits, self.now.time
-        if desk or self._faults:  # a missed bar says nothing of how things stand now
-            self._set_trouble(desk.time if desk else time, self._faults or self._failure)
-        breach = limits and limits.breach(state, bar, self.now.peak, self.setup.account)
-        if breach and not self.now.halted:
+    def _record(
+        self, arrays: BookArrays, state: BookState, decision: Decision, outcomes: list[Outcome]
+    ) -> None:
+        if self._seen:
+            self._tell_of_faults()
+            watch = {name: each.watch for name, each in zip(self.names, self._seen, strict=True)}
+            self.now = self.now._replace(watch=watch)
+        super()._record(arrays, state, decision, outcomes)
+
+    def _check_limits(self, arrays: BookArrays, state: BookState) -> None:
+        limits, fall = self.setup.limits, 1 - float(state.fund["equity"][0]) / self.now.peak
+        # What a redemption has yet to sell is no loss of margin, so one waits for the next close.
+        room = None if state.fund["flow"][0] < 0 else liquidation_distance(arrays, state)
+        if limits and not self.now.halted and (breach := limits.breach(fall, room)):
             self.now = self.now._replace(halted=breach)
-            self.note(time, "limit", f"{breach}. The position is closed until a run with --resume")
-        if desk is None:
-            after, fill = trade(state, bar, state.position, terms)
-            return Trade(after, fill, f"no trade: {self._faults or MISSED}")
+            closed = f"{breach}. The position is closed until a run with --resume"
+            self.note(self.now.time, "limit", closed)
 
-        hedged, halted = state.position == state.short, self.now.halted
-        instruments = {k: rules for k, rules in desk.instruments.items() if hedged or k == "spot"}
-        # Pace the position that was wanted, or orders below the minimum would never add up.
-        ideal = max(state.position + self.now.owed, 0.0)
-        paced = state._replace(position=ideal, short=ideal) if hedged else state
-        wanted = target(paced, bar, FLAT if halted else order, terms)
-        position, legs, thin = execute(state.position, wanted, desk.books, instruments)
-        self.now = self.now._replace(
-            owed=wanted - position if wanted and hedged and not thin else 0.0,
-            finished=bar.closing and position < least_order(instruments, bar.spot),
-        )
-        done = self._pay(
-            state,
-            bar,
-            terms,
-            position,
-            legs,
-            {"filled_at": desk.time, "wanted": wanted - state.position},
-        )
-        small = wanted and not (position or thin)
-        remarks = [
-            f"{show_coins(wanted)} is below the minimum order" if small else "",
-            f"thin book, {show_coins(abs(wanted - position))} unfilled" if thin else "",
-            f"halted, as {halted}" if halted else "",
+    def _tell_of_faults(self) -> None:
+        time, single = self.now.time, self.setup.single
+        when = max([time, *(each.desk.time for each in self._seen if each.desk)])
+        faults = ["; ".join(each.bar.faults) for each in self._seen]
+        # A missed bar says nothing of how things stand now.
+        if any(each.desk for each in self._seen) or any(faults):
+            self._set_trouble(when, None, (faults[0] if single else None) or self._failure)
+        for market, (each, was) in enumerate(zip(self._seen, self.watches, strict=True)):
+            if not single and (each.desk or faults[market]):
+                self._set_trouble(when, market, faults[market])
+            if each.watch.unmarked and not was.unmarked:
+                said = "Trading goes on without the mark, and the perp's close stands in for it."
+                self.note(time, "warning", f"{said} {each.news.mark_fault}", market)
+            for hour, doubt in each.news.doubts.items():
+                rate, known = each.news.withheld.get(hour), was.withheld.get(str(hour))
+                query = f"SELECT 1 FROM settlements WHERE {self.journal.of_market} AND time = ?"
+                booked = self.journal.row(f"{query} AND booked = ?", self.names[market], hour, time)
+                if hour <= time and (booked if rate is None else rate != known):
+                    self.note(time, "doubt", doubt, market)
+            for leg, book in each.desk.books.items() if each.desk else ():
+                if book.ends_early:
+                    self.warn(
+                        time,
+                        f"{'The' if single else f'In {self.names[market]}, the'} {leg} book ends "
+                        f"early: the venue does not show all of the {percent(REACH, 0)} from the "
+                        "mid that a fill may walk. Fills stop where it ends.",
+                    )
+
+    def _finish(self, state: BookState) -> dict[int, list[str]]:
+        """End the run, unless a position is still to be closed or a settlement to be published."""
+        left_open = self.setup.account.ending == "none"
+        closed = [
+            held < least_order(each.desk, held == short) if each.desk else not held
+            for each, held, short in zip(
+                self._seen, state.pairs["position"], state.pairs["short"], strict=True
+            )
         ]
-        return done._replace(outcome="; ".join(filter(None, [done.outcome, *remarks])))
-
-    def _pay(
-        self,
-        state: State,
-        bar: Bar,
-        terms: Terms,
-        position: float,
-        legs: Mapping[Leg, Sweep],
-        record: dict[str, float],
-    ) -> Trade:
-        """The account's trade, with its slippage and fees taken from the prices on the books."""
-        after, modelled = trade(state, bar, position, terms)
-        if not legs:
-            return Trade(after, modelled, "no trade")
-        # The token's book is taken to be the coin's, at the peg.
-        bought = (position - state.position) * bar.token / bar.spot
-        sold = after.short - state.short
-        spot, perp = legs["spot"], legs.get("perp", Sweep(bar.perp, bar.perp, bar.perp))
-        # Equity is marked at the close, so slippage runs from there, and includes any drift.
-        fill = modelled._replace(
-            spot_fee=-terms.spot_fee * abs(bought) * spot.price,
-            perp_fee=-terms.perp_fee * abs(sold) * perp.price,
-            spot_slippage=bought * (bar.spot - spot.price),
-            perp_slippage=sold * (perp.price - bar.perp),
-        )
-        paid = fill.spot_fee + fill.perp_fee + fill.spot_slippage + fill.perp_slippage + fill.impact
-        record = record | {
-            "spot_price": spot.price,
-            "perp_price": perp.price,
-            "spot_mid": spot.mid,
-            "perp_mid": perp.mid,
-            "spot_cost": bought * (spot.price - spot.mid),
-            "perp_cost": sold * (perp.mid - perp.price),
-            "spread": bought * (spot.touch - spot.mid) + sold * (perp.mid - perp.touch),
-            "drift": bought * (spot.mid - bar.spot) + sold * (bar.perp - perp.mid),
-        }
-        after = after._replace(equity=state.equity + paid)
-        return self._filled(state, after, fill, modelled, record)
+        if not (left_open or all(closed)):
+            return {}
+        waiting, lost = {}, {}
+        for market, (name, data) in enumerate(zip(self.names, self._book_now, strict=True)):
+            query = f"SELECT max(time) FROM {self.journal.positions} WHERE {self.journal.of_market}"
+            (last,) = self.journal.row(f"{query} AND short > 0", name)
+            if last is None:
+                continue
+            ended, due = last + self.setup.interval, next_settlement(data)
+            ended = min(ended, self.setup.end or ended) if left_open else ended
+            if due <= ended and self.now.time < ended + LONGEST_ENDING:
+                waiting[market] = [f"waiting for the settlement of {show_time(due)}"]
+            elif due <= ended:
+                lost[market] = show_time(due)
+        for market, when in () if waiting else lost.items():
+            said = f"The run ended without the settlement of {when}, if there was one."
+            self.note(self.now.time, "warning", said, market)
+        self.now = self.now._replace(finished=not waiting)
+        return waiting
 
 
 def trouble_kind(trouble: str | None) -> str:

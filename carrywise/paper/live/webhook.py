@@ -14,7 +14,10 @@ from carrywise.errors import InputError
 from carrywise.paper.notices import Listener, Notice
 from carrywise.units import iso
 
-POSTED = ("trade", "trouble", "recovered", "limit", "liquidated", "resumed", "adopted", "error")
+POSTED = (
+    *("trade", "trouble", "recovered", "doubt", "flow", "limit", "liquidated"),
+    *("resumed", "adopted", "rule", "error"),
+)
 TIMEOUT = 10.0  # seconds, for one post
 FAREWELL = 3.0  # seconds, at the end, for the posts still waiting
 BACKLOG = 100

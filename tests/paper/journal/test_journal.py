@@ -11,7 +11,8 @@ import pytest
 
 from carrywise.data.series import Series
 from carrywise.errors import CarrywiseError, InputError
-from carrywise.paper.journal.database import Journal, locked
+from carrywise.paper.journal.database import Journal
+from carrywise.paper.journal.opening import locked
 from carrywise.paper.replay import replay
 from carrywise.paper.report import paper_report
 from carrywise.paper.status import status
@@ -24,6 +25,7 @@ from tests.paper.runs import (
     execute,
     expected,
     replay_part,
+    rewrite,
     start_command,
     table,
 )
@@ -58,7 +60,7 @@ def foreign(path):
 
 
 DAMAGE = {
-    "newer": (lambda p: execute(p, "PRAGMA user_version = 2"), "Upgrade carrywise"),
+    "newer": (lambda p: execute(p, "PRAGMA user_version = 3"), "Upgrade carrywise"),
     "foreign": (foreign, "not a carrywise journal"),
     "text": (lambda p: p.write_text("time,spot\n1,2\n" * 99), "not a"),
     "one byte": (lambda p: p.write_text("x"), "not a"),
@@ -68,23 +70,8 @@ DAMAGE = {
     "table": (lambda p: execute(p, "DROP TABLE fills"), "damaged"),
     "state": (lambda p: execute(p, "DELETE FROM state"), "damaged"),
     "settings": (lambda p: execute(p, "UPDATE settings SET settings = '{'"), "damaged"),
-    "row": (lambda p: execute(p, "DELETE FROM ledger WHERE pnl_funding != 0"), "rows are missing"),
-    "sum": (lambda p: execute(p, "UPDATE state SET equity = equity + 1"), "does not add up"),
+    "checksums": (lambda p: execute(p, "DROP TABLE checksums"), "checksums table is gone"),
     "last byte": (lambda p: os.truncate(p, p.stat().st_size - 1), "cut short"),
-} | {
-    sql: (lambda p, sql=sql: execute(p, sql), said)
-    for sql, said in {
-        "UPDATE ledger SET equity = equity + 1 WHERE pnl_funding != 0": "does not add up",
-        "UPDATE ledger SET pnl_peg = NULL WHERE pnl_funding != 0": "does not add up",
-        "UPDATE state SET position = position + 1": "its state",
-        "UPDATE state SET peak = 0": "its state",
-        "UPDATE decisions SET low = 'x'": "in place of a number",
-        "UPDATE bars SET perp = 2 * perp": "its bars",
-        "DELETE FROM fills": "its fills",
-        "DELETE FROM settlements WHERE payment != 0": "its settlements",
-        "UPDATE settings SET about = json_remove(about, '$.assumptions')": "not whole",
-        "UPDATE settings SET settings = json_remove(settings, '$.strategy')": "not whole",
-    }.items()
 }
 
 
@@ -113,27 +100,16 @@ def test_a_report_on_text_that_cannot_be_decoded_names_the_journal(journal):
 def test_a_newer_journal_keeps_even_its_log(journal, tmp_path):
     replay_part(2, MARKET, tmp_path / "open.db", "hold", start=START)
     with closing(sqlite3.connect(tmp_path / "open.db")) as db:
-        db.execute("PRAGMA user_version = 2")
+        db.execute("PRAGMA user_version = 3")
         files = [shutil.copy(tmp_path / f"open.db{end}", f"{journal}{end}") for end in ("", "-wal")]
     before = [Path(file).read_bytes() for file in files]
-    with pytest.raises(InputError, match="format version 2"):
+    with pytest.raises(InputError, match="format version 3"):
         replay(MARKET, journal, "hold", start=START)
     assert [Path(file).read_bytes() for file in files] == before
 
     journal.unlink()  # the log that is left must not leak into a new journal
     replay(MARKET, journal, "hold", start=START)
     assert status(journal).to_dict()["bars"] == 6
-
-
-def test_a_version_1_journal_is_read_and_carried_on(journal):
-    execute(journal, (Path(__file__).parent / "version_1.sql").read_text())
-    figures = status(journal).to_dict()
-    assert (figures["bars"], figures["strategy"], figures["finished"]) == (3, "hold", False)
-    assert figures["position"] == pytest.approx(6055.561456028032, 1e-12)
-    assert_same_ledger(journal, paper_report(journal).backtest.ledger)
-    account = Account(impact="none", staking=Series("apr", MARKET.time[:1], np.array([0.05])))
-    replay(MARKET, journal, "hold", account, start=START)
-    assert_same_ledger(journal, expected(MARKET, "hold", account, start=START))
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -204,7 +180,7 @@ def test_changed_settings_are_shown_and_may_be_adopted(run, journal):
 def test_a_journal_outlives_a_release_that_adds_or_drops_a_setting(run, journal):
     assert run("--strategy", "threshold").status == 0
     older = """json_set(json_remove(settings, '$."strategy.level"'), '$."strategy.gone"', 1)"""
-    execute(journal, f"UPDATE settings SET settings = {older}")
+    rewrite(journal, f"UPDATE settings SET settings = {older}")
     assert run("--strategy", "threshold").status == 0
     assert_same_ledger(journal, paper_report(journal).backtest.ledger)
     refused = run("--strategy", "threshold", "--set", "level=0.05")

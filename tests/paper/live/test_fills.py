@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from carrywise.adapters.venues.client import Book
+from carrywise.adapters.venues.client import OrderBook
 from carrywise.adapters.venues.instruments import Instrument
-from carrywise.paper.live.fills import execute
+from carrywise.paper.live.fills import Desk, Order, execute, sweep
 
 
 def rules(step, min_size=0.0, min_notional=0.0):
@@ -15,7 +15,7 @@ def rules(step, min_size=0.0, min_notional=0.0):
 
 
 def book(bids, asks):
-    return Book(None, np.array(bids, dtype=float), np.array(asks, dtype=float))
+    return OrderBook(None, np.array(bids, dtype=float), np.array(asks, dtype=float))
 
 
 BOOKS = {
@@ -25,17 +25,22 @@ BOOKS = {
 RULES = {"spot": rules(0.001, min_notional=30), "perp": rules(0.1, 0.2)}
 
 
+def fill(held, wanted, lots=RULES):
+    return execute([Order(held, wanted, Desk(0, BOOKS, lots))])[0]
+
+
 def test_it_buys_the_spot_asks_and_sells_the_perp_bids():
-    done = execute(0, 2.07, BOOKS, RULES)
+    done = fill(0, 2.07)
     assert (done.position, done.thin) == (2, False)
-    assert done.legs["spot"] == pytest.approx((100, 100.1, 100.25))
-    assert done.legs["perp"] == pytest.approx((101, 100.9, 100.75))
+    assert sweep(BOOKS["spot"], 2) == pytest.approx((100, 100.1, 100.25))
+    assert sweep(BOOKS["perp"], -2) == pytest.approx((101, 100.9, 100.75))
 
 
 def test_it_unwinds_on_the_other_sides():
-    done = execute(5, 0, BOOKS, RULES)
+    done = fill(5, 0)
     assert done.position == 0
-    assert (done.legs["spot"].price, done.legs["perp"].price) == pytest.approx((99.82, 101.12))
+    prices = sweep(BOOKS["spot"], -5).price, sweep(BOOKS["perp"], 5).price
+    assert prices == pytest.approx((99.82, 101.12))
 
 
 @pytest.mark.parametrize(
@@ -50,7 +55,7 @@ def test_it_unwinds_on_the_other_sides():
     ],
 )
 def test_sizes(held, wanted, position, thin):
-    done = execute(held, wanted, BOOKS, RULES)
+    done = fill(held, wanted)
     assert (done.position, done.thin) == (position, thin)
 
 
@@ -62,7 +67,7 @@ def test_any_orders_keep_whole_lots_and_can_be_closed(orders, steps):
     lots = {"spot": rules(steps[0], min_notional=5), "perp": rules(steps[1])}
     held = 0.0
     for wanted in [*orders, 0.0, 0.0]:
-        done = execute(held, wanted, BOOKS, lots)
+        done = fill(held, wanted, lots)
         assert all(Decimal(str(done.position)) % Decimal(str(s)) == 0 for s in steps if s)
         assert done.position <= max(held, wanted) + 1e-9
         assert done.position == held or abs(done.position - held) * 100 >= 5

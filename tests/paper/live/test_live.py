@@ -18,7 +18,7 @@ from carrywise.strategy.account import Account
 from carrywise.strategy.policies.base import Band, Strategy
 from carrywise.strategy.policies.feedback import Feedback
 from carrywise.units import DAY, HOUR, MINUTE, SECOND, iso
-from tests.paper.runs import FIRST, Rig, execute, hour, start_command
+from tests.paper.runs import FIRST, Rig, execute, hour, rewrite, start_command
 from tests.venue import VENUES, History, VenueServer
 
 STEP = {"binance": 0.001, "bybit": 0.01, "okx": 0.001, "hyperliquid": 0.0001}
@@ -486,27 +486,27 @@ def test_a_first_fetch_that_is_cut_short_is_finished_before_the_run_begins(rig):
 
     def failing(request):
         midway = FIRST - 6 * DAY < int(request.query.get("startTime", 0)) < FIRST - DAY
-        return "503" if "markPrice" in request.path and midway else None
+        return "503" if "/fapi/v1/klines" in request.path and midway else None
 
     rig.server.fault = failing
     rig.script.append((FIRST + MINUTE, lambda: setattr(rig.server, "fault", None)))
     rig.run(hour(1))
     assert not any("what is stored" in warning for warning in rig.said("warning"))
     bars = rig.table("bars")
-    assert bars["mark"].tolist() == [rig.row("mark", time)[4] for time in bars.index]
+    assert bars["perp"].tolist() == [rig.row("perp", time)[4] for time in bars.index]
 
 
 def test_a_settlement_lost_from_the_journal_is_not_paid_again(rig):
     rig.run(hour(9))
     execute(rig.path, "DELETE FROM settlements WHERE payment != 0")
-    with pytest.raises(InputError, match="settlements do not add up"):
+    with pytest.raises(InputError, match="settlements table has changed at 2024-01-11 08:00"):
         rig.run(hour(11))
 
 
 def test_data_from_another_server_is_a_change_of_settings(rig):
     rig.run()
     assert "localhost, not from the venue" in " ".join(paper_report(rig.path).assumptions)
-    execute(rig.path, "UPDATE settings SET settings = json_set(settings, '$.server', NULL)")
+    rewrite(rig.path, "UPDATE settings SET settings = json_set(settings, '$.server', NULL)")
     with pytest.raises(InputError, match="server: not set in the journal, localhost now"):
         rig.run()
 

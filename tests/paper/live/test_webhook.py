@@ -7,7 +7,7 @@ import pytest
 from carrywise.errors import InputError
 from carrywise.paper.live import webhook as webhooks
 from carrywise.paper.notices import Notice
-from carrywise.paper.trader import Trader
+from carrywise.paper.trading.trader import Trader
 from tests.paper.runs import hour
 
 SECRET = "s3cr3t-t0ken"

@@ -1,0 +1,115 @@
+"""Carry on from a damaged journal's last sound bar, in a copy."""
+
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+from carrywise.errors import InputError
+from carrywise.paper.journal import opening
+from carrywise.paper.journal.audit import audit, find_damage
+from carrywise.paper.journal.checksums import Damage
+from carrywise.paper.journal.database import Journal
+from carrywise.paper.journal.progress import Progress
+from carrywise.paper.journal.schema import CHECKED, VERSION
+from carrywise.paper.journal.stored import stored_account, stored_market
+from carrywise.strategy.policies.context import Context
+from carrywise.units import show_time
+
+
+class Recovery(NamedTuple):
+    """What a copy keeps of a damaged journal."""
+
+    damage: str
+    time: int  # its last bar
+    dropped: int  # bars
+    lost_flows: bool  # whether rows of `flows` had to go
+
+    def __str__(self) -> str:
+        flows = " Deposits and withdrawals recorded since may be lost: check `paper status`."
+        return (
+            f"In the original, {self.damage}. This copy ends with the bar of "
+            f"{show_time(self.time)}, and leaves out the {self.dropped:,} after it."
+            + flows
+            * self.lost_flows
+        )
+
+
+def recover(source: str | Path, target: str | Path) -> Recovery:
+    """Copy a journal up to the last bar before any damage. The original is only read."""
+    with opening.unaudited(source) as damaged:
+        if opening.exists(Path(target)):
+            raise InputError(f"{target} exists. Name a new file for the copy.")
+        with opening.blaming_damage(damaged.path):
+            if "checksums" not in damaged.layout:
+                raise InputError(
+                    f"{source} has no checksums, as its format is older, so its last sound bar "
+                    "cannot be told. Restore a copy, or choose another --journal."
+                )
+            found = find_damage(damaged)
+        if not found:
+            with opening.reading(source):
+                raise InputError(f"{source} is sound. Carry on with `paper run`.")
+        with opening.locked(target) as path, opening.drafting(path) as copy:
+            damaged.db.backup(copy.db)
+            copy.db.execute("PRAGMA journal_mode = DELETE")  # until it has its own name
+            with opening.blaming_damage(damaged.path):
+                recovery = _cut(copy, found, source)
+                audit(copy, VERSION)
+    return recovery
+
+
+def _cut(journal: Journal, found: dict[str, int], source: str | Path) -> Recovery:
+    db, damage = journal.db, str(Damage(found))
+    # The state is written anew from its checkpoint.
+    first = min((time for table, time in found.items() if table != "state"), default=math.inf)
+    (last,) = journal.row("SELECT max(time) FROM ledger WHERE time < ?", first)
+    if last is None:
+        raise InputError(
+            f"In {source}, {damage}. That is no later than its first bar, so none is sound. "
+            "Restore a copy, or begin another --journal, with --position and --capital to keep "
+            "the position."
+        )
+    (dropped,) = journal.row("SELECT count(*) FROM ledger WHERE time > ?", last)
+    with journal.transaction():
+        for table, when in CHECKED.items():
+            if table not in journal.layout:
+                continue
+            # A series is known ahead, and a flow lands again, so their sound rows stay.
+            kept = found.get(table, math.inf) - 1 if table in ("series", "flows") else last
+            db.execute(f"DELETE FROM {table} WHERE NOT ifnull({when} <= ?, 0)", [kept])
+        db.execute("DELETE FROM settlements WHERE booked > ?", [last])
+        db.execute("UPDATE flows SET booked = NULL, landed = NULL WHERE booked > ?", [last])
+        db.execute("DELETE FROM checksums")
+        db.execute("DELETE FROM state")
+        journal.reshaped()
+        kept_state = journal.row("SELECT 1 FROM checkpoints WHERE time = ?", last)
+        journal.save(journal.progress() if kept_state else _from_ledger(journal, last))
+        recovery = Recovery(damage, last, dropped, "flows" in found)
+        journal.add_event(last, "restored", str(recovery))
+    return recovery
+
+
+def _from_ledger(journal: Journal, time: int) -> Progress:
+    """The state at a bar that was booked under format 1, which kept no checkpoints."""
+    market, account = stored_market(journal), stored_account(journal)
+    context = Context(market, account, journal.start, len(market) - 1)
+    root_mu = math.sqrt(context.costs(context.refits[0]).mu)
+    row = dict(journal.row("SELECT * FROM ledger WHERE time = ?", time))
+
+    def latest(kind: str) -> tuple[int, str]:
+        query = "SELECT time, message FROM events WHERE kind = ? ORDER BY id DESC"
+        return journal.row(query, kind) or (journal.start - 1, "")
+
+    (limited, why), (resumed, _), (liquidated, said) = map(
+        latest, ("limit", "resumed", "liquidated")
+    )
+    waited = (time - liquidated) // market.interval if said else account.delay
+    state = {
+        "pressure": -row["displacement"] / root_mu if root_mu else 0.0,
+        "wait": float(max(account.delay - waited, 0)),
+        "impact_paid": -journal.row("SELECT total(pnl_impact) FROM ledger")[0],
+        "peak": journal.row("SELECT max(equity) FROM ledger WHERE time >= ?", resumed)[0],
+        "halted": why.partition(". ")[0] if limited > resumed else None,
+        **{"owed": 0.0, "doubted": 0, "trouble": None, "finished": False},
+    }
+    return Progress.of_one(row | state, account.capital, market.name)

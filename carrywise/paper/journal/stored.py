@@ -1,0 +1,170 @@
+"""Markets, series and the account: into a journal, and back out of it."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from carrywise.data.book import Book, Default, Group, Member, book_of_one
+from carrywise.data.market import BAR_FIELDS, Market
+from carrywise.data.series import Flows, Series
+from carrywise.paper.journal.database import Journal
+from carrywise.strategy.account import Account
+from carrywise.strategy.costs import Impact
+from carrywise.units import Floats
+
+A_SERIES = "a series"  # in place of a setting's value
+# What a run begun under format 1 was run with, where today's default may differ.
+FORMAT_1_TERMS = {"crowding": 0.0, "maintenance_margin": 0.01}
+COLUMNS = (*BAR_FIELDS, "open_interest")
+_DESCRIBED = (
+    *("name", "interval", "coin", "venue", "taker_fees", "synthetic"),
+    *("quote", "maintenance_margin", "maintenance_tiers"),
+)
+_ALWAYS = -(2**62)
+
+
+def bar_columns(market: Market) -> dict[str, Any]:
+    """A market's rows of `bars`, with NaN for what is unknown."""
+    unknown, record = np.full(len(market), np.nan), market.open_interest
+    columns = {k: unknown if (v := getattr(market, k)) is None else v for k in BAR_FIELDS}
+    return columns | {"open_interest": unknown if record is None else record.at(market.time)}
+
+
+def add_history(journal: Journal, book: Book) -> None:
+    """Store the bars and the settlements with which a run begins."""
+    for table in ("bars", "settlements"):
+        journal.wrote(table)
+    for member in book.members:
+        market = member.market
+        journal.add("bars", bar_columns(market) | {"market": [member.name] * len(market)})
+        paid = {"time": market.settlement_time, "rate": market.settlement_rate}
+        names = [member.name] * len(market.settlement_time)
+        journal.add("settlements", paid | {"market": names}, replace=True)
+
+
+def plain(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """An account's settings, as JSON can hold them."""
+    return {
+        key: A_SERIES
+        if isinstance(value, Series)
+        else value.model_dump()
+        if isinstance(value, Impact)
+        else value
+        for key, value in settings.items()
+    }
+
+
+def describe(book: Book, account: Account, single: bool) -> dict[str, Any]:
+    """What `stored_book` and `stored_account` need, beside the tables."""
+    members = [
+        {
+            **{key: getattr(member, key) for key in ("name", "venue", "coin", "max_share")},
+            "settings": plain(member.settings),
+            "market": {key: getattr(member.market, key) for key in _DESCRIBED},
+        }
+        for member in book.members
+    ]
+    flows = account.flows and {"supply": account.flows.supply, "span": account.flows.span}
+    if single:
+        return {"market": members[0]["market"], "flows": flows}
+    whole = {key: getattr(book, key, None) for key in _DESCRIBED}
+    groups = {
+        kind: {name: asdict(group) for name, group in getattr(book, kind).items()}
+        for kind in ("venues", "coins")
+    }
+    return {
+        "market": whole,
+        "book": {"members": members, **groups, "defaults": book.defaults},
+        "account": plain({key: value for key, value in account if account.sets(key)}),
+        "flows": flows,
+    }
+
+
+def stored_market(journal: Journal, after: int = _ALWAYS) -> Market:
+    """A single market's data, from the first bar that closes after a time."""
+    return _market(journal, "", journal.about()["market"], after)
+
+
+def stored_book(journal: Journal, after: int = _ALWAYS) -> Book:
+    """The data seen, as a book, from the first bar that closes after a time."""
+    if not journal.is_book:
+        return book_of_one(stored_market(journal, after))
+    about, members = journal.about(), []
+    whole, interval = about["book"], about["market"]["interval"]
+    for each in whole["members"]:
+        market = _market(journal, each["name"], each["market"], after)
+        settings = _with_series(journal, each["settings"], f"{each['name']}.")
+        members.append(Member(**each | {"market": market, "settings": settings}))
+    first = min(int(member.market.time[0]) for member in members if len(member.market))
+    return Book(
+        about["market"]["name"],
+        interval,
+        np.arange(first, journal.progress().time + 1, interval),
+        tuple(members),
+        *({k: Group(**v) for k, v in whole[kind].items()} for kind in ("venues", "coins")),
+        defaults=tuple(map(Default._make, whole["defaults"])),
+    )
+
+
+def stored_bars(journal: Journal, name: str, after: int = _ALWAYS) -> dict[str, Floats]:
+    """One market's rows of `bars`, by column."""
+    query = f"SELECT {','.join(COLUMNS)} FROM bars WHERE {journal.of_market} AND time > ?"
+    return dict(zip(COLUMNS, journal.columns(f"{query} ORDER BY time", name, after), strict=True))
+
+
+def stored_settings(journal: Journal) -> dict[str, Any]:
+    """The settings in force, with those that came after its format as it had them."""
+    settings = journal.settings()
+    if journal.is_book or "crowding" in settings:
+        return settings
+    then = plain(dict(Account(close="last", **FORMAT_1_TERMS)))
+    return json.loads(json.dumps(then)) | settings
+
+
+def stored_account(journal: Journal) -> Account:
+    """The account that a journal was last run with."""
+    settings = journal.about()["account"] if journal.is_book else stored_settings(journal)
+    own = {key: value for key, value in settings.items() if key in Account.model_fields}
+    account = Account(**_with_series(journal, own, ""))
+    # Crowding that was not asked for does without open interest.
+    usual = account.replace(crowding=None)
+    return usual if usual.crowding_rate == account.crowding_rate else account
+
+
+def stored_series(journal: Journal, kind: str) -> Series:
+    about = journal.about()
+    time, value = journal.columns("SELECT time, value FROM series WHERE kind = ? ORDER BY 1", kind)
+    if kind == "flows":
+        return Flows(about["series"][kind], time.astype(np.int64), value, **about["flows"])
+    return Series(about["series"][kind], time.astype(np.int64), value)
+
+
+def _with_series(journal: Journal, settings: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+    return {
+        key: stored_series(journal, prefix + key) if value == A_SERIES else value
+        for key, value in settings.items()
+    }
+
+
+def _market(journal: Journal, name: str, described: Mapping[str, Any], after: int) -> Market:
+    bars: dict[str, Any] = stored_bars(journal, name, after)
+    time, record = bars["time"].astype(np.int64), bars.pop("open_interest")
+    since = int(time[0]) - described["interval"] if len(time) else -_ALWAYS
+    query = f"SELECT time, rate FROM settlements WHERE {journal.of_market} AND time > ? ORDER BY 1"
+    hours, rates = journal.columns(query, name, since)
+    bars = {k: v for k, v in bars.items() if not (len(v) and np.isnan(v).all())}
+    market = Market(
+        **described,
+        **bars | {"time": time, "stale": bars["stale"] > 0},
+        settlement_time=hours.astype(np.int64),
+        settlement_rate=rates,
+    )
+    new = np.isfinite(record) & (record != np.append(np.nan, record[:-1]))
+    return replace(
+        market,
+        maintenance_tiers=tuple((start, rate) for start, rate in market.maintenance_tiers),
+        open_interest=Series("the market's record", time[new], record[new]) if new.any() else None,
+    )

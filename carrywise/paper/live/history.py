@@ -1,0 +1,133 @@
+"""The book that a live run begins with, or carries on with, and what it assumes of its venues."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from decimal import Decimal
+from pathlib import Path
+
+from carrywise.adapters.book_file import BookFile, Entry
+from carrywise.adapters.venues.client import Client
+from carrywise.adapters.venues.download import Progress
+from carrywise.adapters.venues.fetch import stored_market
+from carrywise.data.assembly import assemble
+from carrywise.data.book import Book, Member, book_of_one, by_market
+from carrywise.data.market import Market
+from carrywise.errors import InputError
+from carrywise.paper import setup
+from carrywise.paper.journal.progress import Watch
+from carrywise.paper.live.feed import News
+from carrywise.paper.live.fills import lot_step
+from carrywise.paper.live.guards import CONFIRM_BARS, LEGS, judge_bar
+from carrywise.strategy.estimation.schedule import FIT_WINDOW
+from carrywise.units import DAY, show_duration
+
+_FILLS = (
+    "Fills walk the visible books, which do not react to them; the lasting impact on the basis "
+    "is modelled. The spot book stands in for the staked token's."
+)
+_NO_MARK = (
+    "The venue keeps no mark price, so liquidation is judged on the perp's close, and a spike "
+    "within a bar is not seen."
+)
+
+
+def common_interval(clients: Sequence[Client]) -> int:
+    """The length of a bar, which a book's markets must share."""
+    if len(lengths := {client.interval for client in clients}) > 1:
+        each = " and ".join(map(show_duration, sorted(lengths)))
+        raise InputError(f"The book's markets have bars of {each}. Give them one `interval`.")
+    return clients[0].interval
+
+
+def require_tradable(
+    clients: Sequence[Client], file: BookFile | None, position: setup.Position
+) -> None:
+    """Refuse a market that is not active, or a position that is not in its lots."""
+    names = [entry.name for entry in file.entries] if file else [clients[0].name]
+    for client, name, coins in zip(clients, names, setup.by_market(position, names), strict=True):
+        client.require_active()
+        step, held = lot_step({leg: client.instrument(leg) for leg in LEGS}), Decimal(str(coins))
+        if odd := held % step:
+            raise InputError(
+                f"--position {f'{name}=' * bool(file)}{coins} is not a whole number of lots on "
+                f"both legs. Give a multiple of {step:f}, such as {held - odd:f}."
+            )
+
+
+def fetch(
+    clients: Sequence[Client],
+    file: BookFile | None,
+    latest: int,
+    length: int,
+    progress: Progress | None,
+) -> tuple[Book, list[str]]:
+    """So much history up to the `latest` close, with the warnings that bear on it."""
+    markets, doubts = zip(
+        *(_market(each, latest, length, progress) for each in clients), strict=True
+    )
+    book = book_of_one(markets[0])
+    if file is not None:
+        members = list(map(_member, file.entries, markets))
+        book = assemble(file.name, members, file.venues, file.coins)
+    return book, [*book.warnings(), *by_market(list(zip(book.names, doubts, strict=True)))]
+
+
+def as_now_asked(seen: Book, was_book: bool, file: BookFile | None, path: Path) -> Book:
+    """A journal's bars, with the settings, the caps and the hazards that its file now has."""
+    names = [entry.name for entry in file.entries] if file else None
+    if names != (seen.names if was_book else None):
+        was = f"a book of {', '.join(seen.names)}" if was_book else seen.name
+        raise InputError(
+            f"{path} was run on {was}, and a journal's markets cannot change. Repeat them, or "
+            "choose another --journal, with --position to keep the positions."
+        )
+    if file is None:
+        return seen
+    members = tuple(map(_member, file.entries, seen))
+    # The spot prices were shared as they were booked, so only the groups are worked out anew.
+    last = [replace(member, market=member.market[-2:]) for member in members]
+    checked = assemble(file.name, last, file.venues, file.coins)
+    members = tuple(
+        replace(c, market=m.market) for c, m in zip(checked.members, members, strict=True)
+    )
+    return replace(checked, time=seen.time, members=members)
+
+
+def assumptions(clients: Sequence[Client], book: Book) -> list[str]:
+    """What a live run rests on that a backtest does not."""
+    own = [
+        [
+            "" if client.has_mark else _NO_MARK,
+            f"The data comes from {client.server.host}, not from the venue itself."
+            if client.server
+            else "",
+        ]
+        for client in clients
+    ]
+    return [_FILLS, *by_market(list(zip(book.names, own, strict=True)))]
+
+
+def _member(entry: Entry, market: Market) -> Member:
+    return Member(entry.name, market, entry.venue, entry.coin, entry.settings, entry.max_share)
+
+
+def _market(
+    client: Client, latest: int, length: int, progress: Progress | None
+) -> tuple[Market, list[str]]:
+    market = stored_market(
+        client, start=latest - length, end=latest, progress=progress, fall_back=False
+    )
+    # The newest bars are judged as live ones, so that no absurd price starts the ledger.
+    market = market[: max(len(market) - CONFIRM_BARS, 1)]
+    if (record := market.open_interest) is not None:
+        known = record.time <= market.time[-1]
+        record = replace(record, time=record.time[known], value=record.value[known])
+        market = replace(market, open_interest=record if known.any() else None)
+    news, doubted = News.read(client, market, latest, Watch()), 0
+    news.require(latest)
+    for time in range(market.time[-1] + client.interval, latest + 1, client.interval):
+        bar = judge_bar(market, news.at(time), doubted)
+        market, doubted = news.extend(market, bar), bar.doubted
+    span = latest - int(market.time[0])
+    short = f"The first fit has {span / DAY:.3g} days of history, not a year."
+    return market, [short] * (span < FIT_WINDOW - 2 * DAY)

@@ -1,0 +1,1 @@
+"""Booking a bar, which replays and live runs share."""
