@@ -1,6 +1,6 @@
 """How often each 95% interval covers the true value.
 
-    python -m benchmarks.interval_coverage [SAMPLES] [gains|calibration]
+    python -m benchmarks.interval_coverage [SAMPLES] [gains|book|deflation|calibration]
 
 For a backtest's gains, a sample is a seed of a synthetic market, and the true value is the mean
 over all the seeds. For `calibrate`, it is an hourly Ornstein-Uhlenbeck basis, simulated exactly,
@@ -10,21 +10,30 @@ shows as 93 to 97.
 
 import math
 import sys
+import warnings
 from collections import defaultdict
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.signal import lfilter
 
 from carrywise.adapters.markets import load_market
-from carrywise.backtests.historical.backtest import backtest
+from carrywise.backtests.historical.backtest import Backtest, backtest
 from carrywise.backtests.stats.intervals import Gain
+from carrywise.backtests.stats.metrics import annualise, daily_returns
+from carrywise.backtests.stats.overfitting import CONVINCING, assess, block_sums
 from carrywise.data.market import Market
+from carrywise.errors import CarrywiseWarning
 from carrywise.strategy.account import Account
 from carrywise.strategy.estimation.calibration import calibrate
 from carrywise.strategy.estimation.fit import Fit
+from carrywise.strategy.policies.baselines import Threshold
 from carrywise.units import HOUR, YEAR, Floats
+
+MARKETS = ("synthetic:eth", "synthetic:regimes")
+FAILING = "synthetic:book,hazard=0.05,loss=0.5"
+GAINS_HEADER = "| Market | Years | Gain | Covered | Too high | Width / ideal |\n" + "|---" * 6 + "|"
 
 
 class Case(NamedTuple):
@@ -112,21 +121,63 @@ def gain_coverage(gains: list[Gain]) -> tuple[float, float, float]:
     return float(covered.mean()), float((low > true).mean()), float(np.median(high - low) / ideal)
 
 
+def print_gains(market: str, years: float, gains: dict[str, list[Gain]]) -> None:
+    """A row for each gain."""
+    for label, found in gains.items():
+        covered, above, width = gain_coverage(found)
+        row = f"`{market}` | {years:g} | {label} | {covered:.0%} | {above:.0%} | {width:.1f}"
+        print(f"| {row} |", flush=True)
+
+
+def draw(market: str, seed: int, years: float, strategies: list[Any]) -> Backtest:
+    """A backtest of `years`, after a year of history."""
+    drawn = load_market(f"{market},seed={seed},years={years + 1}")
+    return backtest(drawn, strategies, Account(impact="none"), start=int(drawn.time[0]) + YEAR)
+
+
 def report_gains(samples: int) -> None:
-    """A table for the gains of backtests, each of which has a year of history before it."""
-    print("| Market | Years | Gain | Covered | Too high | Width / ideal |\n" + "|---" * 6 + "|")
-    for market, years in product(("synthetic:eth", "synthetic:regimes"), (1, 3, 6)):
+    """A table for the gains of backtests on one market."""
+    print(GAINS_HEADER)
+    for market, years in product(MARKETS, (3, 1, 0.25)):
         gains: dict[str, list[Gain]] = defaultdict(list)
         for seed in range(samples):
-            drawn = load_market(f"{market},seed={seed},years={years + 1}")
-            result = backtest(drawn, ["hold", "threshold"], Account(impact="none"))
+            result = draw(market, seed, years, ["hold", "threshold"])
             gains["`hold` over cash"].append(result["hold"].gain())
             gains["`threshold` over cash"].append(result["threshold"].gain())
             gains["`threshold` over `hold`"].append(result["threshold"].gain(result.hold))
-        for label, found in gains.items():
-            covered, above, width = gain_coverage(found)
-            row = f"`{market}` | {years} | {label} | {covered:.0%} | {above:.0%} | {width:.1f}"
-            print(f"| {row} |", flush=True)
+        print_gains(market, years, gains)
+
+
+def report_book(samples: int) -> None:
+    """The same on a book, with a quarter of the samples, and then with rare failures of venues."""
+    print(GAINS_HEADER)
+    for market, name in (("synthetic:book", "banded"), (FAILING, "hold")):
+        gains: dict[str, list[Gain]] = defaultdict(list)
+        for seed in range(samples // 4):
+            result = draw(market, seed, 3, [name])
+            gains[f"`{name}` over cash"].append(result[name].gain())
+            if name != "hold":
+                gain = result[name].gain(result.simple[str(result.best_simple)])
+                gains[f"`{name}` over the best simple rule"].append(gain)
+        print_gains(market, 3, gains)
+
+
+def report_deflation(samples: int) -> None:
+    """How often the best of a sweep passes the deflated Sharpe ratio with no edge. 5% is right.
+
+    Each run's mean over all the seeds is taken off its returns, which leaves their regimes.
+    """
+    print("| Market | Passed |\n|---|---|")
+    grid = [Threshold(window_days=d, level=x) for d in (7, 30, 90) for x in (-0.05, 0, 0.05)]
+    for market in MARKETS:
+        results = (draw(market, seed, 3, grid) for seed in range(samples // 2))
+        daily = np.array([[daily_returns(r.ledger) for r in x.runs.values()] for x in results])
+        passed = []
+        for runs in daily - daily.mean(axis=(0, 2), keepdims=True):
+            sharpe = annualise(runs, 3).sharpe
+            best = runs[np.nan_to_num(sharpe, nan=-np.inf).argmax()]
+            passed.append(assess(best, sharpe, block_sums(runs)).deflated_sharpe >= CONVINCING)
+        print(f"| `{market}` | {np.mean(passed):.1%} |", flush=True)
 
 
 def report_calibration(samples: int) -> None:
@@ -139,8 +190,10 @@ def report_calibration(samples: int) -> None:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", CarrywiseWarning)
     count = next((int(word) for word in sys.argv[1:] if word.isdigit()), 400)
-    tables = {"gains": report_gains, "calibration": report_calibration}
+    tables = {"gains": report_gains, "book": report_book, "deflation": report_deflation}
+    tables["calibration"] = report_calibration
     for name in [word for word in sys.argv[1:] if not word.isdigit()] or tables:
         tables[name](count)
         print()
