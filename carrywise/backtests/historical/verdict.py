@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from carrywise.backtests.historical import tables
 from carrywise.backtests.historical.comparison import Comparison
 from carrywise.backtests.historical.runs import Run
-from carrywise.backtests.historical.tables import FIGURES as FIGURES
 from carrywise.backtests.historical.tables import WHOLE_YEAR, money, show_interval
 from carrywise.backtests.stats.intervals import Gain
 from carrywise.data.book import Book

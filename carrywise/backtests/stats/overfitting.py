@@ -133,7 +133,9 @@ def _deflate(
         # Runs that move together spread little, which lowers the bar as fewer trials would. A
         # spread beyond what chance gives is a real difference between them, and not luck.
         chance = max(_chance_spread(blocks[known], len(best)), 1 / math.sqrt(len(best))) * root
-        luck = min(sharpe[known].std(ddof=1), chance) * _expected_best(len(sharpe))
+        spread = min(sharpe[known].std(ddof=1), chance)
+        # A Sharpe ratio is a t statistic over √n, and long regimes make the effective n small.
+        luck = spread * _expected_best(len(sharpe), max((root / chance) ** 2, 4.0))
     return float(stdtr(freedom, (ratio - luck / root) / error)), error * root, float(luck)
 
 
@@ -160,11 +162,11 @@ def _chance_spread(blocks: Floats, days: int) -> float:
     return math.sqrt(slowest.var(axis=0, ddof=1).mean() / BLOCKS)
 
 
-def _expected_best(trials: int) -> float:
-    """The expected maximum of so many standard normal draws."""
-    from scipy.special import ndtri
+def _expected_best(trials: int, freedom: float) -> float:
+    """About the expected maximum of so many draws from Student's t."""
+    from scipy.special import stdtrit
 
-    first, second = ndtri([1 - 1 / trials, 1 - 1 / (trials * math.e)])
+    first, second = stdtrit(freedom, [1 - 1 / trials, 1 - 1 / (trials * math.e)])
     return float((1 - np.euler_gamma) * first + np.euler_gamma * second)
 
 

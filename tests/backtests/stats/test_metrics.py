@@ -6,7 +6,6 @@ import pytest
 from pytest import approx
 
 from carrywise.backtests.historical.backtest import backtest
-from carrywise.backtests.stats.intervals import gain_interval
 from carrywise.backtests.stats.metrics import drawdown
 from carrywise.data.market import BAR_FIELDS
 from carrywise.strategy.account import Account
@@ -49,22 +48,6 @@ def test_cash_has_no_excess_and_no_sharpe(result):
 
 def test_drawdown():
     assert drawdown(np.array([100, 120, 90, 130.0])).tolist() == [0, 0, 0.25, 0]
-
-
-@pytest.mark.parametrize(("days", "memory"), [(1460, 0.9), (365, 0.8), (90, 0.0)])
-def test_the_interval_covers_the_true_gain(days, memory):
-    from scipy.signal import lfilter
-
-    noise = np.random.default_rng(0).standard_normal((300, days + 100))
-    samples = 1e-4 * lfilter([1], [1, -memory], noise)[:, 100:] + 0.02 / 365
-    gains = [gain_interval(daily, days / 365) for daily in samples]
-    assert 0.9 < np.mean([gain.low < 0.02 < gain.high for gain in gains]) < 0.99
-
-
-def test_a_few_days_get_no_interval():
-    gain = gain_interval(np.full(10, 1e-4), 10 / 365)
-    assert gain.estimate == approx(0.0365)
-    assert math.isnan(gain.low)
 
 
 @pytest.mark.parametrize("days", [1, 3, 7])

@@ -41,6 +41,11 @@ def test_noise_seldom_passes(kind):
     assert np.mean(probability <= TOLERABLE) <= 0.07
 
 
+def test_noise_with_regimes_of_months_seldom_passes_the_deflated_ratio():
+    found = [judge(noise(seed, memory=0.99)).deflated_sharpe for seed in range(150)]
+    assert np.mean(np.array(found) >= CONVINCING) <= 0.07
+
+
 @pytest.mark.parametrize("edged", [1, 25])
 def test_a_planted_edge_passes(edged):
     for seed in range(10):
@@ -58,7 +63,8 @@ def test_cross_validation_agrees_with_the_definition():
     outcomes = []
     for half in combinations(range(12), 6):
         inside = np.isin(np.arange(125), np.concatenate([blocks[b] for b in half]))
-        seen, unseen = (np.nan_to_num(annualise(daily[:, d], 1).sharpe) for d in (inside, ~inside))
+        ratios = (annualise(daily[:, d], d.sum() / 365).sharpe for d in (inside, ~inside))
+        seen, unseen = map(np.nan_to_num, ratios)
         pick = seen.argmax()
         rank = stats.rankdata(unseen)[pick] / 10
         outcomes.append(((rank < 0.5) + (rank == 0.5) / 2, seen[pick], unseen[pick]))
@@ -85,6 +91,14 @@ def test_the_error_is_the_real_spread_of_an_autocorrelated_ratio():
     daily = noise(1, runs=400, memory=0.8) + 2e-4
     errors = [judge(run[None]).sharpe_error for run in daily]
     assert np.mean(errors) == pytest.approx(annualise(daily, 4).sharpe.std(), rel=0.12)
+
+
+def test_on_weekly_returns_the_ratios_are_still_a_year():
+    weekly = noise(0, runs=20, days=416) + 3e-4
+    sharpe = annualise(weekly, 8).sharpe
+    found = assess(weekly[sharpe.argmax()], sharpe, block_sums(weekly), 52.0)
+    assert found.days == 8 * 365
+    assert found.out_of_sample_sharpe == pytest.approx(0.3 * math.sqrt(52), rel=0.25)
 
 
 def test_copies_of_a_run_count_once():
