@@ -1,7 +1,8 @@
 """`carrywise sweep`"""
 
 from dataclasses import replace
-from typing import Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -12,6 +13,9 @@ from carrywise.cli.trading_options import AccountOptions, StrategyOptions
 from carrywise.cli.worker_options import INTERRUPTED, WorkerOptions
 from carrywise.errors import InputError
 
+if TYPE_CHECKING:
+    from carrywise.backtests.sweeps.result import Sweep
+
 
 @command
 def sweep(
@@ -21,7 +25,8 @@ def sweep(
     workers: WorkerOptions,
     output: Output,
     more: Annotated[
-        list[str] | None, typer.Argument(metavar="MARKET", help="Further markets.")
+        list[str] | None,
+        typer.Argument(metavar="MARKET", help="Further markets, each swept alone."),
     ] = None,
     grid: Annotated[
         list[str] | None,
@@ -59,21 +64,28 @@ def sweep(
         if output.out is None:
             raise InputError("--ledgers needs somewhere to write. Give --out DIR too.")
         check_ledgers(runs)
-    with workers.connect() as client:
-        markets = [source.load(trading=True) for source in sources]
-        with progress() as update:
-            result = sweep(
-                markets,
-                chosen,
-                specs,
-                terms,
-                start=market.start,
-                end=market.end,
-                ledgers=output.out / "ledgers" if ledgers and output.out else None,
-                threads=workers.threads,
-                client=client,
-                progress=update,
-            )
-    output.emit(result)
-    if not result.finished:
+    results = []
+
+    def work(folder: Path | None) -> "Sweep":
+        with workers.connect() as client:
+            markets = [source.load(trading=True) for source in sources]
+            with progress() as update:
+                result = sweep(
+                    markets,
+                    chosen,
+                    specs,
+                    terms,
+                    start=market.start,
+                    end=market.end,
+                    ledgers=folder / "ledgers" if ledgers and folder else None,
+                    format=output.format,
+                    threads=workers.threads,
+                    client=client,
+                    progress=update,
+                )
+        results.append(result)
+        return result
+
+    output.run(work)
+    if not results[0].finished:
         raise typer.Exit(INTERRUPTED)

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
@@ -232,16 +232,14 @@ class Market(Bars):
         time = self.time[rows]
         bounds = [time[0] - self.interval, time[-1]] if len(time) else [0, 0]
         paid = slice(*np.searchsorted(self.settlement_time, bounds, side="right"))
-        columns = {name: getattr(self, name) for name in BAR_FIELDS}
-        part = replace(
-            self,
+        # A slice of a checked, read-only array is one too. Fits take hundreds, so skip the checks.
+        part = object.__new__(type(self))
+        columns = {name: getattr(self, name) for name in (*BAR_FIELDS, "basis", "funding")}
+        vars(part).update(
+            {name: vars(self)[name] for name in self.__dataclass_fields__},
             **{name: column[rows] for name, column in columns.items() if column is not None},
             settlement_time=self.settlement_time[paid],
             settlement_rate=self.settlement_rate[paid],
-        )
-        vars(part).update(
-            basis=self.basis[rows],
-            funding=self.funding[rows],
             settlement_interval=self.settlement_interval[paid],
         )
         return part

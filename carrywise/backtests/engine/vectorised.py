@@ -27,22 +27,44 @@ LANES = 64
 
 
 class Changes(NamedTuple):
-    """The orders of several runs, each listed only at the rows where it changes."""
+    """The orders of several runs, each listed only at the rows where it changes.
+
+    An order that moves at every bar can be linear in one of the `tables`, which runs share. Each
+    field is then its listed value, plus the table's level, plus its slope times the table's move.
+    """
 
     lengths: Ints  # how many changes each run has
     row: Ints  # run after run, rising within each
-    order: Floats  # an `Order` for each of those rows
+    order: Floats  # for each of those rows an `Order`, and with tables a slope for each field
+    table: Ints  # which one each run follows, if there are any
+    tables: Floats  # by table and row: an `Order` of levels, then one of moves
+
+    @classmethod
+    def listed(cls, lengths: Ints, row: Ints, order: Floats) -> "Changes":
+        """Orders that follow no table."""
+        return cls(lengths, row, order, np.zeros_like(lengths), np.empty((0, 0, 0)))
 
     @classmethod
     def of(cls, orders: Orders) -> "Changes":
         """One run's orders."""
         changed = np.any([column[1:] != column[:-1] for column in orders], axis=0)
         rows = np.flatnonzero(np.concatenate([[True], changed]))
-        return cls(np.array([len(rows)]), rows, np.stack([c[rows] for c in orders], axis=1))
+        return cls.listed(np.array([len(rows)]), rows, np.stack([c[rows] for c in orders], axis=1))
 
     @classmethod
     def join(cls, parts: Sequence["Changes"]) -> "Changes":
-        return cls._make(map(np.concatenate, zip(*parts, strict=True)))
+        """The runs of them all."""
+        if len(parts) == 1:
+            return parts[0]
+        if widest := next((part for part in parts if len(part.tables)), None):
+            parts = [part if len(part.tables) else part._on_zeros(widest) for part in parts]
+        firsts = accumulate((len(part.tables) for part in parts), initial=0)
+        moved = (p._replace(table=p.table + first) for p, first in zip(parts, firsts, strict=False))
+        return cls._make(map(np.concatenate, zip(*moved, strict=True)))
+
+    def _on_zeros(self, like: "Changes") -> "Changes":
+        order = np.hstack([self.order, np.zeros_like(self.order)])
+        return self._replace(order=order, tables=np.zeros_like(like.tables[:1]))
 
 
 class Accounts(NamedTuple):
@@ -56,19 +78,19 @@ class Accounts(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """What is kept of a run while it goes."""
+    """What is kept of a run while it goes, for `measure_tallies`. Of several runs, arrays."""
 
-    peak: float
-    trough: float  # the least equity, as a share of the peak before it
-    turnover: float
-    bars_in_market: float
-    liquidations: float
+    peak: Any
+    trough: Any  # the least equity, as a share of the peak before it
+    turnover: Any
+    bars_in_market: Any
+    liquidations: Any
 
 
 # How many fields each group has, and where it begins in the buffer. A field is LANES long.
 _STATES, _TALLIES, _ORDERS, _TERMS = (len(group._fields) for group in (State, Tally, Order, Terms))
-_STATE, _TALLY, _OPENING, _WANTED, _ORDER, _RATES, _TERM, _END = accumulate(
-    (0, _STATES, _TALLIES, 1, 1, _ORDERS, 2, _TERMS)
+_STATE, _TALLY, _OPENING, _WANTED, _ORDER, _LISTED, _SLOPE, _RATES, _TERM, _END = accumulate(
+    (0, _STATES, _TALLIES, 1, 1, _ORDERS, _ORDERS, _ORDERS, 2, _TERMS)
 )
 _PEAK, _TROUGH, _TURNOVER, _IN_MARKET, _LIQUIDATIONS = range(_TALLY, _TALLY + _TALLIES)
 _BAR_STAKING = Bar._fields.index("staking")
@@ -102,16 +124,20 @@ def _run_lanes(
     tallies: Floats,
 ) -> None:
     rows, runs = len(arrays.spot), len(equity)
+    into = _LISTED if len(changes.tables) else _ORDER
     cursor, due = np.empty(LANES, np.int64), np.empty(LANES, np.int64)
     for first in range(0, runs, LANES):
         used = min(LANES, runs - first)
+        table = changes.table[first : first + used]
+        # Where each stretch of lanes that follow one table ends.
+        ends = [end for end in range(1, used + 1) if end == used or table[end] != table[end - 1]]
         buffer[:] = 0.0  # a spare lane is an empty account
         for lane in range(used):
             account = accounts.of_run[first + lane]
             capital = equity[first + lane, 0] = accounts.capital[account]
-            buffer[_STATE * LANES + lane] = capital  # and the rest of its state is zero
+            buffer[_at(_STATE, lane)] = capital  # and the rest of its state is zero
             _store(buffer, _TALLY, lane, Tally(capital, 1.0, 0.0, 0.0, 0.0))
-            _store(buffer, _ORDER, lane, NO_ORDER)
+            _store(buffer, _ORDER, lane, NO_ORDER[:] + NO_ORDER[:])
             _store(buffer, _RATES, lane, (accounts.rates[account, 0], accounts.rates[account, 1]))
             cursor[lane], due[lane] = bounds[first + lane], 0
         period, soonest, day, calm = -1, 0, 1, True
@@ -121,62 +147,95 @@ def _run_lanes(
                 for lane in range(used):
                     for field in range(_TERMS):
                         value = accounts.terms[accounts.of_run[first + lane], period, field]
-                        buffer[(_TERM + field) * LANES + lane] = value
+                        buffer[_at(_TERM + field, lane)] = value
             if row >= soonest:
                 soonest = rows
                 for lane in range(used):
                     if due[lane] <= row:
                         at, end = cursor[lane], bounds[first + lane + 1]
                         while at < end and changes.row[at] <= row:
-                            for field in range(_ORDERS):
-                                buffer[(_ORDER + field) * LANES + lane] = changes.order[at, field]
+                            for field in range(changes.order.shape[1]):
+                                buffer[_at(into + field, lane)] = changes.order[at, field]
                             at += 1
                         cursor[lane], due[lane] = at, changes.row[at] if at < end else rows
                     soonest = min(soonest, due[lane])
+            if len(changes.tables):
+                begin = 0
+                for end in ends:
+                    t = changes.tables[table[begin], row]
+                    level, move = Order(t[0], t[1], t[2], t[3]), Order(t[4], t[5], t[6], t[7])
+                    _follow(buffer, level, move, begin, end)
+                    begin = end
 
-            calm = _advance(buffer, read_bar(arrays, row, row == rows - 1), calm)
+            calm = _advance(buffer, used, read_bar(arrays, row, row == rows - 1), calm)
 
             if row == days[day]:
                 for lane in range(used):
-                    equity[first + lane, day] = buffer[_STATE * LANES + lane]
+                    equity[first + lane, day] = buffer[_at(_STATE, lane)]
                 day += 1
         for lane in range(used):
             _mark(buffer, lane)
             for field in range(_TALLIES):
-                tallies[first + lane, field] = buffer[(_TALLY + field) * LANES + lane]
+                tallies[first + lane, field] = buffer[_at(_TALLY + field, lane)]
 
 
 @inlined
-def _advance(buffer: Floats, bar: Bar, calm: bool) -> bool:
-    """Step every lane through one bar, and say whether they are calm after it."""
+def _advance(buffer: Floats, used: int, bar: Bar, calm: bool) -> bool:
+    """Step the lanes in use through one bar, and say whether they are calm after it."""
     if calm and not bar.closeout and bar.forfeit == 0.0 and bar.write_off == 0.0:
-        liquidated = 0
-        for lane in range(LANES):
-            _open(buffer, lane, bar)
-            liquidated += _accrue_calmly(buffer, lane, bar)
-        calm = not liquidated
+        calm, moving = _hold_calmly(buffer, used, bar)
     else:
-        calm = False
-        for lane in range(LANES):
+        calm, moving = False, True
+        for lane in _lanes(used):
             _open(buffer, lane, bar)
+    if not calm:
+        moving = _hold(buffer, used, bar)
+    return _trade_all(buffer, used, bar, moving) if moving or not calm else True
 
+
+@inlined
+def _follow(buffer: Floats, level: Order, move: Order, begin: int, end: int) -> None:
+    """Set the orders of some lanes from a row of their table."""
+    for lane in range(max(begin, 0), min(end, LANES)):
+        values = _load(buffer, _LISTED, lane)
+        own, slope = Order(*values[:_ORDERS]), Order(*values[_ORDERS:])
+        low = own.low + (level.low + slope.low * move.low)
+        high = own.high + (level.high + slope.high * move.high)
+        share = own.share + (level.share + slope.share * move.share)
+        shift = own.shift + (level.shift + slope.shift * move.shift)
+        _store(buffer, _ORDER, lane, (low, high if high > low else low, share, shift))
+
+
+@inlined
+def _hold_calmly(buffer: Floats, used: int, bar: Bar) -> tuple[bool, bool]:
+    """As `_hold`, for calm lanes. Whether they stay calm, and then whether any wants a trade."""
+    liquidated = moving = 0
+    for lane in _lanes(used):
+        _open(buffer, lane, bar)
+        liquidated += _accrue_calmly(buffer, lane, bar)
+    for lane in _lanes(used):
+        moving += _aim(buffer, lane, bar, _calm_state(buffer, lane))
+    return not liquidated, moving > 0
+
+
+@inlined
+def _hold(buffer: Floats, used: int, bar: Bar) -> bool:
+    """Book the bar from each lane's opening equity. True if any then wants a trade."""
     moving = 0
-    if calm:
-        for lane in range(LANES):
-            moving += _aim(buffer, lane, bar, _calm_state(buffer, lane))
-    else:
-        for lane in range(LANES):
-            _accrue(buffer, lane, bar)
-        for lane in range(LANES):
-            moving += _aim(buffer, lane, bar, _state(buffer, lane))
-    if moving:
-        for lane in range(LANES):
-            _trade(buffer, lane, bar)
-    elif calm:
-        return True
+    for lane in _lanes(used):
+        _accrue(buffer, lane, bar)
+    for lane in _lanes(used):
+        moving += _aim(buffer, lane, bar, _state(buffer, lane))
+    return moving > 0
 
+
+@inlined
+def _trade_all(buffer: Floats, used: int, bar: Bar, moving: bool) -> bool:
+    """Make the trades, if any lane is `moving`. True if all are calm after them."""
+    for lane in _lanes(used * moving):
+        _trade(buffer, lane, bar)
     troubled = 0
-    for lane in range(LANES):
+    for lane in _lanes(used):
         state = _state(buffer, lane)
         troubled += (
             (state.short != state.position) | (state.transient_impact != 0.0) | (state.wait != 0.0)
@@ -185,20 +244,26 @@ def _advance(buffer: Floats, bar: Bar, calm: bool) -> bool:
 
 
 @inlined
+def _lanes(used: int) -> range:
+    """The constant bound tells the compiler that no field runs into the next."""
+    return range(min(used, LANES))
+
+
+@inlined
 def _open(buffer: Floats, lane: int, bar: Bar) -> None:
     """Tally the state in which a run enters the bar."""
     _mark(buffer, lane)
     state = _state(buffer, lane)
     held = state.position * bar.last_spot > IN_MARKET * state.equity * _terms(buffer, lane).limit
-    buffer[_IN_MARKET * LANES + lane] += 1.0 if held & (state.equity > 0.0) else 0.0
-    buffer[_OPENING * LANES + lane] = state.equity
+    buffer[_at(_IN_MARKET, lane)] += 1.0 if held & (state.equity > 0.0) else 0.0
+    buffer[_at(_OPENING, lane)] = state.equity
 
 
 @inlined
 def _mark(buffer: Floats, lane: int) -> None:
     equity = _state(buffer, lane).equity
-    peak = max(buffer[_PEAK * LANES + lane], equity)
-    _store(buffer, _PEAK, lane, (peak, min(buffer[_TROUGH * LANES + lane], equity / peak)))
+    peak = max(buffer[_at(_PEAK, lane)], equity)
+    _store(buffer, _PEAK, lane, (peak, min(buffer[_at(_TROUGH, lane)], equity / peak)))
 
 
 @inlined
@@ -206,16 +271,16 @@ def _accrue_calmly(buffer: Floats, lane: int, bar: Bar) -> bool:
     """Book the flows that a calm run has. True if it is liquidated, and needs `_accrue`."""
     state = _calm_state(buffer, lane)
     _, carry, closeout = accrue(state, _own_bar(buffer, lane, bar), _terms(buffer, lane))
-    buffer[_STATE * LANES + lane] = state.equity + total(carry)
+    buffer[_at(_STATE, lane)] = state.equity + total(carry)
     return closeout.liquidated
 
 
 @inlined
 def _accrue(buffer: Floats, lane: int, bar: Bar) -> None:
-    before = State(buffer[_OPENING * LANES + lane], *_state(buffer, lane)[1:])
+    before = State(buffer[_at(_OPENING, lane)], *_state(buffer, lane)[1:])
     state, _, closeout = accrue(before, _own_bar(buffer, lane, bar), _terms(buffer, lane))
     _store(buffer, _STATE, lane, state)
-    buffer[_LIQUIDATIONS * LANES + lane] += 1.0 if closeout.liquidated else 0.0
+    buffer[_at(_LIQUIDATIONS, lane)] += 1.0 if closeout.liquidated else 0.0
 
 
 @inlined
@@ -229,11 +294,11 @@ def _aim(buffer: Floats, lane: int, bar: Bar, state: State) -> bool:
 
 @inlined
 def _trade(buffer: Floats, lane: int, bar: Bar) -> None:
-    wanted = buffer[_WANTED * LANES + lane]
+    wanted = buffer[_at(_WANTED, lane)]
     before = _state(buffer, lane)
     state, _ = trade(before, bar, wanted, _terms(buffer, lane))
     _store(buffer, _STATE, lane, state)
-    buffer[_TURNOVER * LANES + lane] += traded(before, state, bar) / buffer[_OPENING * LANES + lane]
+    buffer[_at(_TURNOVER, lane)] += traded(before, state, bar) / buffer[_at(_OPENING, lane)]
 
 
 @inlined
@@ -264,16 +329,15 @@ def _own_bar(buffer: Floats, lane: int, bar: Bar) -> Bar:
 @inlined
 def _load(buffer: Floats, field: int, lane: int) -> Any:
     """Eight fields of one run. The compiler drops those that are not used."""
-    at = field * LANES + lane
     return (
-        buffer[at],
-        buffer[at + LANES],
-        buffer[at + 2 * LANES],
-        buffer[at + 3 * LANES],
-        buffer[at + 4 * LANES],
-        buffer[at + 5 * LANES],
-        buffer[at + 6 * LANES],
-        buffer[at + 7 * LANES],
+        buffer[_at(field, lane)],
+        buffer[_at(field + 1, lane)],
+        buffer[_at(field + 2, lane)],
+        buffer[_at(field + 3, lane)],
+        buffer[_at(field + 4, lane)],
+        buffer[_at(field + 5, lane)],
+        buffer[_at(field + 6, lane)],
+        buffer[_at(field + 7, lane)],
     )
 
 
@@ -281,4 +345,10 @@ def _load(buffer: Floats, field: int, lane: int) -> Any:
 def _store(buffer: Floats, field: int, lane: int, values: tuple[float, ...]) -> None:
     # Without the zero, a value that may be unchanged gets a masked store, which is slow on AMD.
     for offset in range(len(values)):
-        buffer[(field + offset) * LANES + lane] = values[offset] + 0.0
+        buffer[_at(field + offset, lane)] = values[offset] + 0.0
+
+
+@inlined
+def _at(field: int, lane: int) -> Any:
+    """Unsigned, since a test for a negative index can keep a loop from being vectorised."""
+    return np.uint64(field * LANES + lane)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from carrywise.backtests.engine.cash_flows import FILL_SOURCES, SOURCES
 from carrywise.backtests.engine.columns import IN_MARKET
+from carrywise.backtests.engine.vectorised import Tally
 from carrywise.units import DAY, YEAR, Floats, Ints, iso
 
 # Below this volatility the returns are rounding error, and a Sharpe ratio means nothing.
@@ -139,7 +140,8 @@ def measure(ledger: pd.DataFrame) -> Performance:
         total_return=float(nav[-1] / nav[0] - 1),
         volatility=float(returns.volatility),
         sharpe=float(returns.sharpe),
-        max_drawdown=float(drawdown(nav).max()),
+        # Without flows the two are in proportion, and equity is what the twin tallies.
+        max_drawdown=float(drawdown(nav if ledger["flow"].any() else equity).max()),
         turnover=float((ledger["traded"].to_numpy()[1:] * trading).sum()),
         time_in_market=float((ledger["exposure"].to_numpy()[:-1] > IN_MARKET).mean()),
         years=years,
@@ -151,6 +153,17 @@ def measure(ledger: pd.DataFrame) -> Performance:
         closest_approach=max(float(room[closest]), 0.0) if exposed else math.nan,
         closest_approach_time=iso(time[closest]) if exposed else None,
     )
+
+
+def measure_tallies(tally: Tally, daily: Floats, years: float, bars: int) -> dict[str, Floats]:
+    """The twin of `measure` for sweeps, which keep no ledger: its figures for several runs."""
+    return {
+        **annualise(daily, years)._asdict(),
+        "max_drawdown": 1 - tally.trough,
+        "turnover": np.where(tally.trough > 0, tally.turnover / years, np.nan),
+        "time_in_market": tally.bars_in_market / bars,
+        "liquidations": tally.liquidations,
+    }
 
 
 def headroom(ledger: pd.DataFrame) -> Floats:

@@ -1,23 +1,32 @@
-"""A batch of runs on one market: their orders, their accounts, and the figures they come to."""
+"""A batch of runs on one market or book, and the figures that they come to."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from carrywise.backtests.engine.inputs import MarketArrays, make_arrays, make_orders, make_schedule
-from carrywise.backtests.engine.vectorised import LANES, Accounts, Changes, Tally, run_lanes
-from carrywise.backtests.stats.metrics import annualise, cash_growth, daily_excess, day_rows
+from carrywise.backtests.engine.book.inputs import make_book_arrays
+from carrywise.backtests.engine.inputs import MarketArrays, make_arrays, make_schedule
+from carrywise.backtests.engine.vectorised import Accounts, Changes, Tally, run_lanes
+from carrywise.backtests.historical.runs import run_strategy, takes_fast_path
+from carrywise.backtests.stats.metrics import (
+    cash_growth,
+    daily_excess,
+    daily_returns,
+    day_rows,
+    measure_tallies,
+)
 from carrywise.backtests.stats.overfitting import block_sums
-from carrywise.backtests.sweeps.crossings import threshold_changes
+from carrywise.backtests.sweeps.orders import Said, named, orders_of
 from carrywise.data.market import read_only
 from carrywise.data.series import Series
 from carrywise.errors import InputError
 from carrywise.strategy.account import Account
-from carrywise.strategy.policies.base import Strategy, make_plan
-from carrywise.strategy.policies.baselines import Threshold
+from carrywise.strategy.policies.base import Strategy
+from carrywise.strategy.policies.book_context import AnyContext, BookContext, with_account
 from carrywise.strategy.policies.context import Context
 from carrywise.units import YEAR, Floats
 
@@ -25,6 +34,7 @@ FIGURES = (
     *("excess_return", "volatility", "sharpe", "max_drawdown"),
     *("turnover", "time_in_market", "liquidations", "final_equity"),
 )
+_IN_CACHE = 64  # runs whose daily returns are measured at a time
 
 
 class Batch(NamedTuple):
@@ -32,41 +42,80 @@ class Batch(NamedTuple):
 
     figures: Floats  # the `FIGURES`
     blocks: Floats  # the `block_sums` of its daily returns
-    first_daily: Floats  # those returns in full, for the first run alone
-    warnings: list[str]
+    warnings: list[Said]
+    best_daily: Floats  # those returns in full, for the best run alone
+    failures: list[str]  # the flows that runs could not meet
+    ledgers: list[pd.DataFrame]  # if wanted
+
+    @classmethod
+    def join(cls, parts: Sequence["Batch"]) -> "Batch":
+        best = max(parts, key=lambda part: merit(part.figures).max())
+        return cls(
+            np.concatenate([part.figures for part in parts]),
+            np.concatenate([part.blocks for part in parts]),
+            [said for part in parts for said in part.warnings],
+            best.best_daily,
+            [failure for part in parts for failure in part.failures],
+            [ledger for part in parts for ledger in part.ledgers],
+        )
 
 
-def run_batch(base: Context, runs: Sequence[tuple[Strategy, Account]]) -> Batch:
+def merit(figures: Floats) -> Floats:
+    """What ranks runs: the Sharpe ratio of each that traded and has one, and otherwise -inf."""
+    sharpe, turnover = (figures[:, FIGURES.index(name)] for name in ("sharpe", "turnover"))
+    return np.where((turnover != 0) & np.isfinite(sharpe), sharpe, -np.inf)
+
+
+def run_batch(
+    base: AnyContext, runs: Sequence[tuple[Strategy, Account]], ledgers: bool = False
+) -> Batch:
     """Trade each strategy with its account, on the bars and the fits of `base`."""
     by_account = [list(group) for _, group in groupby(runs, lambda run: id(run[1]))]
-    desks = [(with_account(base, group[0][1]), [run[0] for run in group]) for group in by_account]
-    parts = [_on_same_arrays(list(group)) for _, group in groupby(desks, _series_read)]
-    figures, blocks, daily, warnings = zip(*parts, strict=True)
-    said = [warning for each in warnings for warning in each]
-    return Batch(np.concatenate(figures), np.concatenate(blocks), daily[0], said)
+    desks = [(for_sweep(base, group[0][1]), [run[0] for run in group]) for group in by_account]
+    parts: list[Batch] = []
+    for series, group in groupby(desks, lambda desk: None if ledgers else _series_read(desk)):
+        if series is None:
+            parts += [part for desk in group for part in _one_by_one(*desk, ledgers)]
+        else:
+            parts += _side_by_side(list(group))  # type: ignore[arg-type]
+    return Batch.join(parts)
 
 
-def with_account(base: Context, account: Account) -> Context:
-    """The same bars and the same fits, for another account."""
-    return replace(base, account=account.on(base.market), sweeping=True)
+def for_sweep(base: AnyContext, account: Account) -> AnyContext:
+    """The same bars and the same fits, for another account of the sweep."""
+    return with_account(replace(base, sweeping=True), account)
 
 
-def is_bulk(strategy: Strategy) -> bool:
-    """Whether its orders are made for many runs at once. A subclass may have another rule."""
-    return type(strategy) is Threshold
+def in_lanes(strategy: Strategy, context: AnyContext) -> bool:
+    """Whether the vectorised loop can make this run."""
+    return isinstance(context, Context) and takes_fast_path(strategy, context)
 
 
-_Desk = tuple[Context, list[Strategy]]  # an account, and the strategies that trade with it
+def _series_read(desk: tuple[AnyContext, list[Strategy]]) -> tuple[Any, ...] | None:
+    """What sets the arrays that an account's lanes read. None if it cannot run in lanes."""
+    context, strategies = desk
+    if not in_lanes(strategies[0], context):
+        return None
+    return tuple((key, value) for key, value in context.account if isinstance(value, Series))
 
 
-def _series_read(desk: _Desk) -> tuple[Any, ...]:
-    account = desk[0].account
-    return tuple((key, value) for key, value in account if isinstance(value, Series))
+def _one_by_one(context: AnyContext, strategies: list[Strategy], ledgers: bool) -> Iterator[Batch]:
+    several = isinstance(context, BookContext) and len(context.contexts) > 1
+    arrays = make_book_arrays(context) if several and isinstance(context, BookContext) else None
+    for strategy in strategies:
+        try:
+            run = run_strategy(strategy, context, arrays=arrays)
+        except InputError as error:
+            raise named(strategy, error) from error
+        found = vars(run.performance) | {"liquidations": len(run.liquidations)}
+        figures, daily = np.array([[found[name] for name in FIGURES]]), daily_returns(run.ledger)
+        failures, kept = [run.failure] if run.failure else [], [run.ledger] if ledgers else []
+        yield Batch(figures, block_sums(daily[None]), [run.warnings], daily, failures, kept)
 
 
-def _on_same_arrays(desks: Sequence[_Desk]) -> Batch:
-    warnings: list[str] = []
-    changes = Changes.join([part for desk in desks for part in _changes(*desk, warnings)])
+def _side_by_side(desks: Sequence[tuple[Context, list[Strategy]]]) -> Iterator[Batch]:
+    parts = [part for context, strategies in desks for part in orders_of(strategies, context)]
+    warnings = [said for changes, said in parts for _ in changes.lengths]
     contexts = [context for context, _ in desks]
     accounts = [context.account for context in contexts]
     market = contexts[0].market[contexts[0].first :]
@@ -75,52 +124,27 @@ def _on_same_arrays(desks: Sequence[_Desk]) -> Batch:
         if not isinstance(getattr(accounts[0], name), Series):
             arrays = arrays._replace(**{name: np.zeros(len(market))})
             rates[:, column] = [getattr(account, name) for account in accounts]
-    terms = []
-    for context in contexts:
-        schedule = make_schedule(context)
-        terms.append(np.array(schedule.terms.tolist(), dtype=np.float64))
+    schedules = list(map(make_schedule, contexts))
+    terms = np.array([schedule.terms.tolist() for schedule in schedules], dtype=np.float64)
     of_run = np.repeat(np.arange(len(desks)), [len(strategies) for _, strategies in desks])
     capital = np.array([account.capital for account in accounts])
     days = day_rows(market.time)
     equity, tallies = run_lanes(
         MarketArrays._make(map(read_only, arrays)),
-        changes,
-        Accounts(of_run, capital, rates, np.array(terms), schedule.period),
+        Changes.join([changes for changes, _ in parts]),
+        Accounts(of_run, capital, rates, terms, schedules[0].period),
         days,
     )
 
-    elapsed = (market.time[days] - market.time[0]) / YEAR
-    varying, fixed = cash_growth(arrays.cash_rate, market.time)[days], rates[of_run, 1:]
+    # What cash earns is summed as a ledger sums it, so that a row equals its backtest exactly.
+    cash = {r: cash_growth(arrays.cash_rate + r, market.time)[days] for r in set(rates[:, 1])}
+    growth = np.array([cash[rate] for rate in rates[:, 1]])
     years = float(market.time[-1] - market.time[0]) / YEAR
-    returns, blocks = [], []
-    for first in range(0, len(equity), LANES):  # a few runs at a time stay in the cache
-        some = slice(first, first + LANES)
-        daily = daily_excess(equity[some], varying + fixed[some] * elapsed)
-        returns.append(annualise(daily, years))
-        blocks.append(block_sums(daily))
-    tally = Tally(*tallies.T)
-    figures = (
-        *np.hstack(returns),
-        1 - tally.trough,
-        np.where(tally.trough > 0, tally.turnover / years, np.nan),
-        tally.bars_in_market / (len(market) - 1),
-        tally.liquidations,
-        equity[:, -1],
-    )
-    first_daily = daily_excess(equity[0], varying + fixed[0] * elapsed)
-    return Batch(np.stack(figures, axis=1), np.concatenate(blocks), first_daily, warnings)
-
-
-def _changes(context: Context, strategies: list[Strategy], warnings: list[str]) -> list[Changes]:
-    if all(map(is_bulk, strategies)):
-        windows = groupby(cast(list[Threshold], strategies), lambda each: each.window_days)
-        return [threshold_changes(list(levels), context) for _, levels in windows]
-    changes = []
-    for strategy in strategies:
-        try:
-            plan = make_plan(strategy, context)
-        except InputError as error:
-            raise InputError(f"With the settings {strategy}: {error}") from error
-        warnings += plan.warnings
-        changes.append(Changes.of(make_orders(plan, context.market.dt, context.account.delay)))
-    return changes
+    for first in range(0, len(equity), _IN_CACHE):
+        some = slice(first, first + _IN_CACHE)
+        daily = daily_excess(equity[some] / capital[of_run[some], None], growth[of_run[some]])
+        found = measure_tallies(Tally(*tallies[some].T), daily, years, len(market) - 1)
+        found["final_equity"] = equity[some, -1]
+        figures = np.stack([found[name] for name in FIGURES], axis=1)
+        best = daily[merit(figures).argmax()].copy()
+        yield Batch(figures, block_sums(daily), warnings[some], best, [], [])

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
+from carrywise.backtests.sweeps.orders import TOGETHER
 from carrywise.data.series import Series
 from carrywise.errors import InputError, suggest
 from carrywise.settings import Settings
@@ -42,6 +43,7 @@ class Grid:
     strategies: Sequence[Strategy]
     accounts: Sequence[Account]
     numbers: Ints
+    alike: int  # how many runs in a row are worked out together
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -75,12 +77,14 @@ def make_grid(
     declared = list(type(strategy).model_fields)
     terms = [axis for axis in axes if axis.owner in (Account, Impact)]
     own = [axis for axis in axes if axis.owner is type(strategy)]
-    own.sort(key=lambda axis: declared.index(axis.field))
+    together = TOGETHER.get(type(strategy), ())
+    own.sort(key=lambda axis: (axis.field in together, declared.index(axis.field)))
     strategies, accounts = _build(strategy, own), _build(account, terms)
     understood = _understood(strategies, own) | _understood(accounts, terms)
     order = [list(specs).index(axis.key) for axis in (*terms, *own)]
     numbers = np.arange(math.prod(shape)).reshape(shape).transpose(order).ravel()
-    return Grid({axis.key: understood[axis.key] for axis in axes}, strategies, accounts, numbers)
+    alike = math.prod(len(axis.values) for axis in own if axis.field in together)
+    return Grid({a.key: understood[a.key] for a in axes}, strategies, accounts, numbers, alike)
 
 
 def describe(parameters: Mapping[str, Any]) -> str:
@@ -159,16 +163,18 @@ def _limit(runs: int) -> None:
 
 def _build(base: Any, axes: Sequence[Axis]) -> list[Any]:
     """A validated copy of `base` for each combination of values."""
-    kind, settings, built = type(base), dict(base), []
+    built = []
     fields = [axis.field for axis in axes]
     coefficients = [axis.field for axis in axes if axis.owner is Impact]
     for values in product(*(axis.values for axis in axes)):
-        changed = settings | dict(zip(fields, values, strict=True))
+        changed = dict(zip(fields, values, strict=True))
         try:
             if coefficients:
                 swept = {field: changed.pop(field) for field in coefficients}
-                changed["impact"] = _coefficients(changed["impact"]).replace(**swept)
-            built.append(kind(**changed))
+                changed["impact"] = _coefficients(changed.get("impact", base.impact)).replace(
+                    **swept
+                )
+            built.append(base.replace(**changed))
         except InputError as error:
             point = describe({axis.key: value for axis, value in zip(axes, values, strict=True)})
             raise InputError(f"The grid holds {point}: {error}") from None

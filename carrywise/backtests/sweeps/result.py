@@ -1,9 +1,8 @@
 """What a sweep comes to: a table of runs, the best on each market, and whether that is luck."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -11,10 +10,11 @@ import pandas as pd
 from carrywise.backtests.stats.overfitting import FEWEST_DAYS, Overfitting
 from carrywise.backtests.sweeps.batch import FIGURES
 from carrywise.backtests.sweeps.grid import describe, show_value
+from carrywise.data.book import Book
 from carrywise.data.market import Market
 from carrywise.strategy.account import Account
 from carrywise.strategy.policies.base import Strategy, settings_of
-from carrywise.tables import Result, Summary, Table, number, percent, write_csv
+from carrywise.tables import Result, Summary, Table, number, percent
 
 SHOWN = 10  # runs printed for each market
 
@@ -33,7 +33,7 @@ class Best:
 class Sweep(Result):
     """`table` has a row for each run: `run`, `market`, the swept settings, and the figures."""
 
-    markets: tuple[Market, ...]  # the traded bars
+    markets: tuple[Market | Book, ...]  # the traded bars
     strategy: Strategy  # it and the account hold the settings that were not swept
     account: Account
     grid: Mapping[str, Sequence[Any]]
@@ -103,10 +103,8 @@ class Sweep(Result):
             "warnings": self._warnings(),
         }
 
-    def write(self, folder: str | Path) -> Path:
-        """Write `result.json`, and the table as `sweep.csv`."""
-        write_csv(self.table, Path(folder, "sweep.csv"))
-        return super().write(folder)
+    def frames(self) -> Iterator[tuple[str, pd.DataFrame]]:
+        yield "sweep", self.table
 
     def _leaders(self, best: Best, runs: pd.DataFrame) -> Table:
         def cells(figures: Mapping[str, float]) -> list[str]:

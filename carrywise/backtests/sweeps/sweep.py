@@ -1,6 +1,8 @@
-"""Run a strategy over a grid of settings, on one market or several."""
+"""Run a strategy over a grid of settings, on one market or book, or on several in turn."""
 
+import os
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,31 +10,40 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from carrywise.backtests.engine.ledger import trade_plan
+from carrywise.backtests.engine.inputs import make_schedule
 from carrywise.backtests.parallel import Progress, run_chunks
 from carrywise.backtests.stats.overfitting import assess
-from carrywise.backtests.sweeps.batch import FIGURES, Batch, is_bulk, run_batch, with_account
+from carrywise.backtests.sweeps.batch import FIGURES, Batch, for_sweep, in_lanes, merit, run_batch
 from carrywise.backtests.sweeps.grid import Grid, make_grid
 from carrywise.backtests.sweeps.result import Best, Sweep
-from carrywise.data.market import Market
-from carrywise.errors import InputError
+from carrywise.data.market import Bars
+from carrywise.errors import InputError, public
 from carrywise.strategy.account import Account
-from carrywise.strategy.policies.base import make_plan
-from carrywise.strategy.policies.baselines import Hold
-from carrywise.strategy.policies.context import Context, trading_context
+from carrywise.strategy.policies.allocation import make_allocation
+from carrywise.strategy.policies.banded import Banded, Planner
+from carrywise.strategy.policies.baselines import Hold, Threshold
+from carrywise.strategy.policies.book_context import (
+    AnyContext,
+    BookContext,
+    as_book_context,
+    assumptions_of,
+    open_context,
+)
+from carrywise.strategy.policies.context import Context
 from carrywise.strategy.policies.impact_report import describe_impact
 from carrywise.strategy.policies.registry import StrategyLike, as_strategy
-from carrywise.tables import write_csv
+from carrywise.tables import check_format, write_table
 from carrywise.units import When
 
 MOST_LEDGERS = 1000
 # Runs in a chunk, and the bars that they may come to in all, which bounds its memory.
-_BULK, _EACH, _WITH_LEDGERS = (512, 20_000_000), (16, 1_000_000), (2, 100_000)
+_BULK, _ALIKE, _EACH = (512, 20_000_000), (64, 4_000_000), (16, 1_000_000)
+_WITH_LEDGERS = (2, 100_000)
 _MOST_FITS = 128  # remembered for one refit date
 
 
 class _Job(NamedTuple):
-    contexts: list[Context]  # one a market
+    contexts: list[AnyContext]  # one a market
     grid: Grid
     ledgers: bool
 
@@ -42,11 +53,9 @@ class _Chunk(NamedTuple):
     places: range  # in the grid's working order
 
 
-_Part = tuple[Batch, list[pd.DataFrame]]  # a chunk's runs, and their ledgers if wanted
-
-
+@public
 def sweep(
-    markets: Market | Iterable[Market],
+    markets: Any,
     strategy: StrategyLike,
     grid: Mapping[str, Any],
     account: Account | None = None,
@@ -54,39 +63,64 @@ def sweep(
     start: When | None = None,
     end: When | None = None,
     ledgers: str | Path | None = None,
+    format: str = "csv",
     threads: int | None = None,
     client: Any = None,
     progress: Progress | None = None,
 ) -> Sweep:
     """Backtest every combination of the grid's values, and test the best run for overfitting.
 
-    `grid` maps any setting of the strategy or the account to its values, or to a text such as
-    "0:0.1:11". `ledgers` is a folder for each run's ledger. The work runs on `threads`, or on
-    the cluster of a Dask `client`. After Ctrl-C the result holds the runs that finished.
+    Parameters
+    ----------
+    markets : Market, Book, anything that `load_market` takes, or a list of those
+        Each is swept and judged alone. For markets that share one equity, give a book.
+    strategy : name, class or instance
+        It holds the strategy's settings that are not swept.
+    grid : mapping
+        Any setting of the strategy or the account, to its values or to a text such as "0:0.1:11".
+    account : Account, optional
+        It holds the account's settings that are not swept.
+    start, end : time, optional
+        The closes of the first and last traded bars, in UTC. By default, from a year in.
+    ledgers : str or Path, optional
+        A folder for each run's ledger.
+    format : {"csv", "parquet"}
+        Of those ledgers.
+    threads : int, optional
+        By default, one for each core.
+    client : distributed.Client, optional
+        A Dask cluster to do the work, in place of threads.
+    progress : callable, optional
+        Called with the task's name, the runs that are done, and their total.
+
+    Returns
+    -------
+    Sweep
+        Its `table` has a row for each run. After Ctrl-C it holds the runs that finished.
     """
-    markets = [markets] if isinstance(markets, Market | str) else list(markets)
-    if not markets or not all(isinstance(market, Market) for market in markets):
-        raise InputError("Give a Market, or a list of them. Read each with load_market.")
-    strategy, account = as_strategy(strategy), account or Account()
+    one = isinstance(markets, Bars | str | os.PathLike | Mapping | pd.DataFrame)
+    markets = [markets] if one or not isinstance(markets, Iterable) else list(markets)
+    if not markets:
+        raise InputError("There is no market to sweep. Give one, or a list, as for load_market.")
+    strategy, account, format = as_strategy(strategy), account or Account(), check_format(format)
     points = make_grid(grid, strategy, account, len(markets))
     if ledgers is not None:
         check_ledgers(len(points) * len(markets))
-    opened = [trading_context(market, points.accounts[0], start, end) for market in markets]
+    opened = [open_context(market, points.accounts[0], start, end) for market in markets]
     job = _Job([context for context, _ in opened], points, ledgers is not None)
-    if not is_bulk(strategy):
-        for context in job.contexts:
-            # The fits that runs share are made here, once, and go to every thread and worker.
-            run_batch(context, [points.at(0)])
+    markets = [context.market for context in job.contexts]
+    for context in job.contexts:
+        _share_fits(context, points)
 
     parts: dict[int, list[Batch]] = {}
     planned = len(points) * len(markets)
     report = progress or (lambda *_: None)
 
-    def keep(chunk: _Chunk, part: _Part) -> None:
-        (batch, frames), offset = part, chunk.market * len(points)
-        for place, ledger in zip(chunk.places, frames, strict=False):
-            write_csv(ledger, Path(ledgers or "", f"{offset + points.numbers[place]}.csv"))
-        parts.setdefault(chunk.market, []).append(batch)
+    def keep(chunk: _Chunk, batch: Batch) -> None:
+        offset = chunk.market * len(points)
+        for place, ledger in zip(chunk.places, batch.ledgers, strict=False):
+            write_table(ledger, Path(ledgers or "", f"{offset + points.numbers[place]}.{format}"))
+        parts.setdefault(chunk.market, []).append(batch._replace(ledgers=[]))
         report("Runs", offset + chunk.places.stop, planned)
 
     report("Runs", 0, planned)
@@ -122,62 +156,85 @@ def check_ledgers(runs: int) -> None:
         )
 
 
+def _share_fits(base: AnyContext, grid: Grid) -> None:
+    """Make the fits that runs share here, once, so that they go to every thread and worker."""
+    strategy, account = grid.at(0)
+    context = for_sweep(base, account)
+    with suppress(InputError):  # the run itself reports it, with its settings
+        if isinstance(context, Context) and type(strategy) in (Banded, Threshold):
+            make_schedule(context)
+            if type(strategy) is Banded:
+                Planner(context)
+        else:
+            make_allocation(strategy, as_book_context(context))
+
+
 def _chunks(job: _Job) -> Iterable[_Chunk]:
-    places = range(len(job.grid))
-    bulk = is_bulk(job.grid.strategies[0])
-    runs, bars = _WITH_LEDGERS if job.ledgers else _BULK if bulk else _EACH
+    grid, places = job.grid, range(len(job.grid))
+    strategy, account = grid.at(0)
     for index, context in enumerate(job.contexts):
+        if job.ledgers or not in_lanes(strategy, for_sweep(context, account)):
+            runs, bars = _WITH_LEDGERS
+        elif type(strategy) is Threshold:
+            runs, bars = _BULK
+        else:
+            runs, bars = _ALIKE if grid.alike >= _EACH[0] else _EACH
         size = max(min(runs, bars // (len(context.market) - context.first)), 1)
         yield from (_Chunk(index, places[first : first + size]) for first in places[::size])
 
 
-def _work(job: _Job, chunk: _Chunk) -> _Part:
+def _work(job: _Job, chunk: _Chunk) -> Batch:
     context = job.contexts[chunk.market]
+    memos = list(context.memos.values()) if isinstance(context, BookContext) else [context.memo]
     # A strategy may remember something for each of its settings, which no other run will use.
-    if len(context.memo.get(context.start, ())) > _MOST_FITS:
-        context = job.contexts[chunk.market] = replace(context, memo={})
-    runs = list(map(job.grid.at, chunk.places))
-    batch, ledgers = run_batch(context, runs), []
-    for strategy, account in runs if job.ledgers else ():
-        own = with_account(context, account)
-        ledgers.append(trade_plan(make_plan(strategy, own), own))
-    return batch, ledgers
+    if any(len(memo.get(context.start, ())) > _MOST_FITS for memo in memos):
+        fresh: Any = {"memos" if isinstance(context, BookContext) else "memo": {}}
+        context = job.contexts[chunk.market] = replace(context, **fresh)
+    return run_batch(context, list(map(job.grid.at, chunk.places)), job.ledgers)
 
 
 def _conclude(
-    base: Context, grid: Grid, parts: Sequence[Batch], name: str, index: int
+    base: AnyContext, grid: Grid, parts: Sequence[Batch], name: str, index: int
 ) -> tuple[pd.DataFrame, Best, list[str], list[str]]:
     """One market's table, its best run, and that run's assumptions and the warnings."""
-    figures = dict(zip(FIGURES, np.concatenate([p.figures for p in parts]).T, strict=True))
+    runs = Batch.join(parts)
+    if len(runs.failures) == len(runs.figures):
+        raise InputError(
+            f"{runs.failures[0]} Check the sign and the unit of --flows, or raise --capital."
+        )
+    figures = dict(zip(FIGURES, runs.figures.T, strict=True))
     figures["liquidations"] = figures["liquidations"].astype(np.int64)
-    sharpe = figures["sharpe"]
-    places = np.arange(len(sharpe))
+    places = np.arange(len(runs.figures))
     numbers, settings = index * len(grid) + grid.numbers[places], grid.columns(places)
     columns = {Sweep.column(key): values for key, values in settings.items()}
     table = pd.DataFrame({"run": numbers, "market": name, **columns, **figures})
 
-    traded = figures["turnover"] != 0
-    ranked = np.where(traded & np.isfinite(sharpe), sharpe, -np.inf)
+    traded, ranked = figures["turnover"] != 0, merit(runs.figures)
     place = int(min(np.flatnonzero(ranked == ranked.max()), key=lambda tied: numbers[tied]))
-    strategy, account = grid.at(place)
-    pair = run_batch(base, [(strategy, account), (Hold(), account)])
-    blocks = np.concatenate([part.blocks for part in parts])
+    account, a_year = grid.at(place)[1], min(365.0, 1 / base.market.dt)
+    (hold,) = run_batch(base, [(Hold(), account)]).figures
     best = Best(
         market=name,
         run=int(numbers[place]) if np.isfinite(ranked[place]) else None,
-        hold=dict(zip(FIGURES, pair.figures[1].tolist(), strict=True)),
-        overfitting=assess(pair.first_daily, sharpe[traded], blocks[traded]),
+        hold=dict(zip(FIGURES, hold.tolist(), strict=True)),
+        overfitting=assess(runs.best_daily, figures["sharpe"][traded], runs.blocks[traded], a_year),
     )
-    impact, doubts = describe_impact(with_account(base, account))
-    end = int(base.market.time[-1])
-    doubts += [w for each in grid.accounts for w in each.warnings(base.start, end)]
+    context, end = for_sweep(base, account), int(base.market.time[-1])
+    impact, doubts = describe_impact(context)
+    if isinstance(base, Context):  # a book's are by market, and were given on opening it
+        doubts += [w for each in grid.accounts for w in each.warnings(base.start, end)]
     # Each run may word a warning with its own figures, so give the best run's and a few more.
-    others = list(dict.fromkeys(w for part in parts for w in part.warnings))
-    doubts += [*pair.warnings, *others[:5]]
-    return table, best, [*account.assumptions(base.market), *impact], doubts
+    others = list(dict.fromkeys(warning for said in runs.warnings for warning in said))
+    doubts += [*runs.warnings[place], *others[:5]]
+    if runs.failures:
+        doubts.append(
+            f"{len(runs.failures):,} of {len(places):,} runs could not meet a flow, and count as "
+            f"ruined. {runs.failures[0]}"
+        )
+    return table, best, [*assumptions_of(context, account), *impact], doubts
 
 
-def _label(markets: Sequence[Market], index: int) -> str:
+def _label(markets: Sequence[Any], index: int) -> str:
     name = markets[index].name
     return name if sum(m.name == name for m in markets) == 1 else f"{name} ({index + 1})"
 

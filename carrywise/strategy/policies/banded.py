@@ -60,11 +60,9 @@ class Banded(Strategy):
 
     def band(self, market: Market, context: Context) -> Band:
         planner = Planner(context)
-        below, above, weight = self.bracket()
-        lower, upper = planner.orders(below), planner.orders(above)
-        low, high, share = lower + weight * (upper - lower)
-        with np.errstate(divide="ignore"):
-            pace = np.where((low > 0) | (high < 1), -np.log1p(-share) / market.dt, math.inf)
+        nearest, other, weight = self.bracket()
+        low, high, pace, to_low, to_high = planner.edges(nearest, other)
+        low, high = low + weight * to_low, high + weight * to_high
         if context.account.flows is not None:
             unbought, kept = np.minimum(self.buffer * planner.buffers(), 1)
             low, high = low * (1 - unbought), np.minimum(high, 1 - kept)
@@ -80,10 +78,11 @@ class Banded(Strategy):
         return joint_allocation(context, self.name, self.full_carry, self.buffer, OUTLOOK)
 
     def bracket(self) -> tuple[float, float, float]:
-        """The solved settings of `full_carry` on either side of its own, and the upper's weight."""
+        """The nearest solved `full_carry`, the one on its other side, and the latter's weight."""
         octave = math.log2(self.full_carry / _FULL_CARRY)
-        below, above = (_FULL_CARRY * 2.0**end for end in (math.floor(octave), math.ceil(octave)))
-        return below, above, octave - math.floor(octave)
+        nearest = round(octave)
+        other = nearest + (octave > nearest) - (octave < nearest)
+        return _FULL_CARRY * 2.0**nearest, _FULL_CARRY * 2.0**other, abs(octave - nearest)
 
 
 class Planner:
@@ -102,8 +101,13 @@ class Planner:
         earned = account.staking_at(self._times) - account.expected_loss
         self._lasting = funding + earned - account.hurdle_at(self._times)
 
-    def orders(self, full_carry: float) -> Floats:
-        """By bar: the low edge, the high edge, and the share of the way to them that it covers."""
+    def edges(self, nearest: float, other: float) -> tuple[Floats, ...]:
+        """By bar, the edges and the pace at one `full_carry`, and how another moves each edge."""
+        (low, high, pace), far = self._solve(nearest), self._solve(other)
+        # A band that spans the whole limit has no pace of its own.
+        return low, high, np.where(np.isinf(pace), far[2], pace), far[0] - low, far[1] - high
+
+    def _solve(self, full_carry: float) -> Floats:
         problems, rows, counts = self._problems
         account = self._context.account
 
@@ -112,13 +116,6 @@ class Planner:
             found = np.empty((3, len(self._times)))
             states = (self._lasting[rows], self._passing[rows], self._noise[rows])
             found[:, rows] = rules.band(*states, counts)
-            low, high, pace = found
-            # The pace falls to zero with the gap, unless trading has no impact.
-            slowed = np.repeat(
-                [costs.lambda_ + costs.mu > 0 for costs in self._costs], self._lengths
-            )
-            pace[slowed & (low == 0) & (high == 1)] = 0.0
-            found[2] = -np.expm1(-pace * self._context.market.dt)
             return found
 
         rates = (account.staking, account.cash_rate, account.limit, account.expected_loss)

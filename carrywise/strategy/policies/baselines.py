@@ -4,6 +4,7 @@ import numpy as np
 from pydantic import Field
 
 from carrywise.data.market import Market
+from carrywise.jit import compiled
 from carrywise.strategy.account import Account
 from carrywise.strategy.policies.base import Band, Strategy
 from carrywise.strategy.policies.context import Context
@@ -57,8 +58,8 @@ class Threshold(Strategy):
             if since == 0 or crossed[: first - since + 1].any():
                 break
             back *= 8
-        latest = np.maximum.accumulate(np.where(crossed, np.arange(len(carry)), 0))
-        inside = (carry[latest] > self.level)[first - since :]
+        _, rows, sides = hysteresis(carry, np.array([self.level]))
+        inside = np.repeat(sides, np.diff(rows, append=len(carry)))[first - since :]
         return Band(HOLD_LOW * inside, inside, signals={"carry": carry[first - since :]})
 
     def carry(self, context: Context, times: Ints) -> Floats:
@@ -69,3 +70,30 @@ class Threshold(Strategy):
 def recent_carry(market: Market, account: Account, days: float, times: Ints) -> Floats:
     """Mean funding over `days`, plus staking, less the hurdle: a year, as known at each time."""
     return market.mean_funding(days, times) + account.staking_at(times) - account.hurdle_at(times)
+
+
+@compiled
+def hysteresis(carry: Floats, levels: Floats) -> tuple[Ints, Ints, Ints]:
+    """The rule of `Threshold`, for each level: how many switches, where, and whether each is in."""
+    # Only a new extreme since carry last changed sign can be the first to cross some level.
+    extremes, found, top, bottom = np.empty(len(carry), np.int64), 0, 0.0, 0.0
+    for row, value in enumerate(carry):
+        if value > top or value < bottom:
+            top, bottom = max(value, 0.0), min(value, 0.0)
+            extremes[found] = row
+            found += 1
+    values = carry[extremes[:found]]
+    count, total = np.zeros(len(levels), np.int64), 0
+    rows = np.empty(len(levels) * (found + 1), np.int64)
+    sides = np.empty_like(rows)
+    for run, level in enumerate(levels):
+        first, inside = total, False  # each starts out
+        rows[total], sides[total] = 0, inside
+        total += 1
+        for at, value in enumerate(values):
+            if (-value if inside else value) > level:
+                inside = not inside
+                rows[total], sides[total] = extremes[at], inside
+                total += 1
+        count[run] = total - first
+    return count, rows[:total], sides[:total]

@@ -1,6 +1,7 @@
 """Lorig's policy as a strategy: a band of zero width around its aim."""
 
 import math
+from collections.abc import Sequence
 from datetime import date, datetime
 from typing import Any, Self
 
@@ -13,13 +14,15 @@ from carrywise.strategy.account import Account
 from carrywise.strategy.control.finite import solve_finite
 from carrywise.strategy.control.model import Model
 from carrywise.strategy.control.policy import NoSolution, Policy
-from carrywise.strategy.control.stationary import solve_stationary
-from carrywise.strategy.control.terms import FULL_CARRY, HALF_LIFE_DAYS
-from carrywise.strategy.estimation.fit import fit_at, mean_basis
+from carrywise.strategy.control.stationary import solve_stationary, stationary_root
+from carrywise.strategy.control.terms import FULL_CARRY, HALF_LIFE_DAYS, trader_terms
+from carrywise.strategy.estimation.fit import Fit, fit_at, mean_basis
 from carrywise.strategy.estimation.schedule import Refit
 from carrywise.strategy.policies.base import Band, Strategy
 from carrywise.strategy.policies.context import Context, staking_spread, thin_history
 from carrywise.units import DAY, YEAR, Floats, Ints, iso, parse_time, show_time
+
+PENALTIES = ("half_life_days", "full_carry")
 
 
 class Feedback(Strategy):
@@ -72,7 +75,7 @@ class Feedback(Strategy):
 
     def band(self, market: Market, context: Context) -> Band:
         first = context.first
-        basis = self._basis(market, first)
+        basis = self.signal(market, first)
         # The gains are those for the time at which an order fills.
         fills = market.time[first:] + context.account.delay * market.interval
         closing = math.inf if self.closing_date is None else parse_time(self.closing_date)
@@ -87,12 +90,31 @@ class Feedback(Strategy):
             rows = rows[fills[rows] < closing]
             if len(rows):
                 policy = self._policy(model, refit, fills[rows])
-                aim[rows], pace[rows] = policy.aim(basis[rows]), policy.pace
-                shift[rows] = policy.gamma_d / policy.pace
+                pace[rows], shift[rows] = policy.pace, policy.gamma_d / policy.pace
+                aim[rows] = policy.gamma_0 / policy.pace + shift[rows] * basis[rows]
         signals = {"basis": basis, "carry": carry, "aim": aim}
         return Band(aim, aim, pace, shift, signals, fits, self._warnings(context, closing))
 
-    def _basis(self, market: Market, first: int) -> Floats:
+    def policies(self, others: Sequence[Self], context: Context) -> Policy[Floats] | None:
+        """The twin of `band` for sweeps: each of `others`' policy at each refit, in one call.
+
+        They differ from this one in their `PENALTIES` alone. None where only `band` will do.
+        """
+        given = {key for key, value in self if value != type(self).model_fields[key].default}
+        if not given <= {*PENALTIES, "step_days", "smoothing_days"}:
+            return None
+        fits, *rest = zip(
+            *(self._terms_at(refit, context) for refit in context.refits), strict=True
+        )
+        kappa, m, c, q, intercept = np.array(fits).T
+        spread, lambda_, mu, crowding = np.array(rest)
+        half_life, full_carry = (np.array([[getattr(s, k)] for s in others]) for k in PENALTIES)
+        terms = trader_terms(half_life, full_carry, lambda_, mu)  # type: ignore[arg-type]
+        penalties = (mu, terms["lambda_"], terms["phi"] + crowding, terms["rho"])
+        policy, stable = stationary_root(kappa, m, c, spread + intercept, q, *penalties)
+        return policy if (stable & np.isfinite(policy.A + policy.G)).all() else None
+
+    def signal(self, market: Market, first: int) -> Floats:
         """The recent mean of the basis, or its last good value if every recent bar is stale."""
         window = round(self.smoothing_days * DAY)
         recent = market[min(market.row(market.time[first] - window), first) :]
@@ -103,15 +125,16 @@ class Feedback(Strategy):
     def _model_at(self, refit: Refit, context: Context) -> Model:
         if self.model is not None:
             return self.model
+        fit, spread, lambda_, mu, crowding = self._terms_at(refit, context)
+        model = fit.model(spread, self.half_life_days, self.full_carry, lambda_=lambda_, mu=mu)
+        return model.replace(phi=model.phi + crowding) if crowding else model
+
+    def _terms_at(self, refit: Refit, context: Context) -> tuple[Fit, float, float, float, float]:
+        """The fit, staking's spread over cash, and the fund's own λ, μ and addition to φ."""
         fit = fit_at(refit, round(self.step_days * DAY))
-        costs = context.costs(refit)
-        return fit.model(
-            staking_spread(context, refit),
-            self.half_life_days,
-            self.full_carry,
-            lambda_=costs.lambda_ * context.notional,
-            mu=costs.mu * context.notional,
-        )
+        costs, size = context.costs(refit), context.notional_at(refit)
+        spread = staking_spread(context, refit)
+        return fit, spread, costs.lambda_ * size, costs.mu * size, costs.crowding * size
 
     def _policy(self, model: Model, refit: Refit, times: Ints) -> Policy[Any]:
         when = f"For feedback on {show_time(refit.time)}:"

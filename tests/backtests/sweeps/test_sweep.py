@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from carrywise.adapters.markets import load_market
 from carrywise.backtests.historical.backtest import backtest
 from carrywise.backtests.sweeps import sweep as module
 from carrywise.backtests.sweeps.batch import FIGURES
@@ -17,7 +18,7 @@ from carrywise.errors import InputError
 from carrywise.strategy.account import Account
 from carrywise.strategy.policies.base import Band, Strategy
 from carrywise.strategy.policies.baselines import Threshold
-from carrywise.strategy.policies.registry import BUILT_IN, as_strategy
+from carrywise.strategy.policies.registry import BUILT_IN
 from carrywise.tables import to_json
 from carrywise.units import DAY, HOUR
 from tests.markets import small_market
@@ -218,6 +219,10 @@ def test_a_run_that_fails_is_named(market):
         sweep(market, Wave, {"turnover": [0, -1]})
 
 
-def test_a_name_is_not_a_market():
-    with pytest.raises(InputError, match="load_market"):
-        sweep("synthetic", as_strategy("hold"), {"delay": [1]})
+def test_it_takes_what_load_market_does():
+    name, grid = "synthetic:years=0.5", {"delay": [1]}
+    pd.testing.assert_frame_equal(
+        sweep(name, "hold", grid).table, sweep([load_market(name)], "hold", grid).table
+    )
+    with pytest.raises(InputError, match="no market"):
+        sweep([], "hold", grid)

@@ -1,0 +1,134 @@
+"""The orders of many runs on one account. Built-in strategies need no band for each run."""
+
+from collections.abc import Sequence
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from carrywise.backtests.engine.inputs import make_orders, share_of_gap
+from carrywise.backtests.engine.step import Order
+from carrywise.backtests.engine.vectorised import Changes
+from carrywise.data.series import Series
+from carrywise.errors import InputError
+from carrywise.strategy.policies.banded import Banded, Planner
+from carrywise.strategy.policies.base import Strategy, make_plan
+from carrywise.strategy.policies.baselines import HOLD_LOW, Threshold, hysteresis
+from carrywise.strategy.policies.context import Context, thin_history
+from carrywise.strategy.policies.feedback import PENALTIES, Feedback
+from carrywise.units import DAY, Floats, Ints
+
+# Runs that differ only in these settings are worked out together. A subclass may have another rule.
+TOGETHER: dict[type[Strategy], tuple[str, ...]] = {
+    Threshold: ("level",),
+    Feedback: PENALTIES,
+    Banded: ("full_carry", "buffer"),
+}
+_OUT_AND_IN = np.array([[0.0, 0.0, 1.0, 0.0], [HOLD_LOW, 1.0, 1.0, 0.0]])
+_FIELDS = len(Order._fields)
+
+Said = Sequence[str]  # one run's warnings
+
+
+def orders_of(strategies: Sequence[Any], context: Context) -> list[tuple[Changes, Said]]:
+    """The orders of strategies of one class, in parts, each with what its runs warn of."""
+    kind = type(strategies[0])
+    if kind not in TOGETHER:
+        return [_one(strategy, context) for strategy in strategies]
+    together = {Threshold: _thresholds, Feedback: _feedbacks, Banded: _bandeds}[kind]
+    others = [key for key in kind.model_fields if key not in TOGETHER[kind]]
+    parts = []
+    for _, alike in groupby(strategies, lambda each: [getattr(each, key) for key in others]):
+        group = list(alike)
+        if (changes := together(group, context)) is None:
+            parts += [_one(strategy, context) for strategy in group]
+        else:
+            parts.append((changes, [] if kind is Threshold else thin_history(context, kind.name)))
+    return parts
+
+
+def named(strategy: Strategy, error: InputError) -> InputError:
+    """The error of one run among many."""
+    return InputError(f"With the settings {strategy}: {error}")
+
+
+def _one(strategy: Strategy, context: Context) -> tuple[Changes, Said]:
+    try:
+        plan = make_plan(strategy, context)
+    except InputError as error:
+        raise named(strategy, error) from error
+    return Changes.of(make_orders(plan, context.market.dt, context.account.delay)), plan.warnings
+
+
+def _thresholds(strategies: Sequence[Threshold], context: Context) -> Changes:
+    rows = _moves(strategies[0], context)
+    carry = strategies[0].carry(context, context.market.time[rows])
+    count, switches, inside = hysteresis(carry, np.array([each.level for each in strategies]))
+    # What was decided in the history is in force from the first traded bar.
+    decided = np.maximum(rows[switches] - context.first, 0)
+    return Changes.listed(count, decided + context.account.delay, _OUT_AND_IN[inside])
+
+
+def _moves(strategy: Threshold, context: Context) -> Ints:
+    """The rows at which carry can change, which are far fewer than the bars."""
+    market, rates = context.market, (context.account.staking, context.account.cash_rate)
+    window, settled = round(strategy.window_days * DAY), market.settlement_time
+    moves = np.zeros(len(market) + 1, dtype=np.bool_)
+    moves[: window // market.interval + 1] = True  # the window is still filling
+    for times in (settled, settled + window, *(r.time for r in rates if isinstance(r, Series))):
+        moves[np.clip(-((market.time[0] - times) // market.interval), 0, len(market))] = True
+    return np.flatnonzero(moves[:-1])
+
+
+def _feedbacks(strategies: Sequence[Feedback], context: Context) -> Changes | None:
+    """Within a refit, the aim is linear in the basis."""
+    if (policy := strategies[0].policies(strategies, context)) is None:
+        return None
+    market, runs = context.market, len(strategies)
+    aim, shift = policy.gamma_0 / policy.pace, policy.gamma_d / policy.pace
+    share, still = share_of_gap(policy.pace, market.dt), np.zeros_like(aim)
+    order = np.stack([aim, aim, share, shift, shift, shift, still, still], axis=-1)
+    rows = np.array([refit.rows.start for refit in context.refits]) - context.first
+    basis = strategies[0].signal(market, context.first)
+    tables = _blank_tables(1, context)
+    _fill(tables[0], context, (), (basis, basis))
+    return Changes(
+        np.full(runs, len(rows)),
+        np.tile(rows + context.account.delay, runs),
+        order.reshape(-1, 2 * _FIELDS),
+        np.zeros(runs, dtype=np.int64),
+        tables,
+    )
+
+
+def _bandeds(strategies: Sequence[Banded], context: Context) -> Changes:
+    """Between two solved settings, the edges are linear in the weight."""
+    planner, runs = Planner(context), len(strategies)
+    brackets = [strategy.bracket() for strategy in strategies]
+    pairs = list(dict.fromkeys(bracket[:2] for bracket in brackets))
+    tables = _blank_tables(len(pairs), context)
+    for table, pair in zip(tables, pairs, strict=True):
+        low, high, pace, *moves = planner.edges(*pair)
+        _fill(table, context, (low, high, share_of_gap(pace, context.market.dt)), moves)
+    order = np.zeros((runs, 2 * _FIELDS))
+    order[:, _FIELDS:] = [bracket[2:] for bracket in brackets]
+    return Changes(
+        np.ones(runs, dtype=np.int64),
+        np.full(runs, context.account.delay),
+        order,
+        np.array([pairs.index(bracket[:2]) for bracket in brackets]),
+        tables,
+    )
+
+
+def _blank_tables(count: int, context: Context) -> Floats:
+    return np.zeros((count, len(context.market) - context.first, 2 * _FIELDS))
+
+
+def _fill(
+    table: Floats, context: Context, levels: Sequence[Floats], moves: Sequence[Floats]
+) -> None:
+    """Enter the first fields of an order, each at the bar in which it is filled."""
+    filled = table[context.account.delay :]
+    for field, values in (*enumerate(levels), *enumerate(moves, _FIELDS)):
+        filled[:, field] = values[: len(filled)]
