@@ -135,5 +135,5 @@ def test_a_top_up_is_no_larger_than_the_cash_that_is_free():
 
 
 def test_coins_as_margin_rise_with_a_wick():
-    market = small_market([100] * 4, high=[100, 100, 150, 100])
+    market = small_market([100] * 4, high=[100, 100, 300, 100])
     assert not run_of(market, scripted(1), margin="spot").liquidations
