@@ -56,6 +56,7 @@ class Venue:
     loose_bounds: bool = False  # the bar at either end of a request may be left out
     funding_page: int = 100
     funding_end: Literal["oldest", "newest", "either"] = "either"  # which rows a full page holds
+    funding_until: str = "until"  # the venue's own word, where some releases of ccxt lack this
     funding_page_key: str | None = None  # where pages go by number, newest first
     unpaged: tuple[str, ...] = ()  # series that come whole, whatever span is asked for
     # To ask for anything older than these is an error, or a waste.
@@ -120,6 +121,7 @@ VENUES = {
             rows_at=("data",),
             candle_page=300,
             funding_end="newest",
+            funding_until="after",
             finished_column=-1,
             days_kept={"open_interest": 59},
             passing_codes=("50013", "50026"),

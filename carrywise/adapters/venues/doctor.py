@@ -312,6 +312,7 @@ class _Examination:
 
 
 def _turnover(ticker: dict[str, Any]) -> float:
-    """A day's trades in money. OKX gives only coins, and ccxt passes on its contracts."""
-    coins = float((ticker["info"] or {}).get("volCcy24h") or 0)
-    return float(ticker["quoteVolume"] or coins * (ticker["last"] or 0))
+    """A day's trades in money. ccxt's figure is absent for OKX, and may be in coins for Deribit."""
+    info = ticker["info"] or {}
+    money = (info.get("stats") or {}).get("volume_usd") or ticker["quoteVolume"]
+    return float(money or float(info.get("volCcy24h") or 0) * (ticker["last"] or 0))

@@ -1,9 +1,13 @@
 """Clients of the loopback venue that share its clock."""
 
+import ccxt
+import pytest
+
 from carrywise.adapters.venues.client import Client
 from carrywise.adapters.venues.fetch import stored_market
 
 START = "2024-01-01T01:00"
+needs_dydx = pytest.mark.skipif("dydx" not in ccxt.exchanges, reason="this ccxt has no dYdX")
 
 
 def client_of(server, spec="binance:ETH", **options):

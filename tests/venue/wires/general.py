@@ -18,8 +18,8 @@ class Gate(Wire):
         leg = "spot" if kind == "spot" else "perp"
         if endpoint == "time":
             return {"server_time": self.now}
-        if endpoint in ("currency_pairs", "contracts"):
-            listed = self.listed(leg) if kind in ("spot", "usdt") else ()
+        if endpoint in ("currency_pairs", "contracts", "underlyings"):
+            listed = self.listed(leg) if kind in ("spot", "usdt") and "delivery" not in path else ()
             return [self.market(name, history, leg) for name, history, _ in listed]
         if endpoint == "tickers":
             raise Rejected(404, {"label": "NOT_FOUND"})

@@ -35,9 +35,10 @@ def _bybit(exchange: Any, market: Any, since: int, until: int) -> Rows:
 
 
 def _okx(exchange: Any, market: Any, since: int, until: int) -> Rows:
+    path = "rubik/stat/contracts/open-interest-history"  # older releases have no method for it
     request = {"instId": market["id"], "period": "1H", "limit": 100}
     span = {"begin": since - 1, "end": until - 1}
-    rows = exchange.publicGetRubikStatContractsOpenInterestHistory(request | span)["data"]
+    rows = exchange.request(path, params=request | span, config={"cost": 2})["data"]
     return [(row[0], float(row[2]) / market["contractSize"]) for row in rows]
 
 

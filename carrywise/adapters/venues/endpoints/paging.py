@@ -86,7 +86,13 @@ def funding_pages(link: Connection, perp: Instrument, start: int, stop: int) -> 
         # The stamps that snap to these hours. Venues that page backwards are given no start:
         # what they do with one is not documented.
         earliest = None if venue.funding_end == "newest" else since - MINUTE
-        return read(exchange, earliest, venue.funding_page, {"until": until - MINUTE - 1})
+        rows = read(
+            exchange, earliest, venue.funding_page, {venue.funding_until: until - MINUTE - 1}
+        )
+        if earliest is None and len(rows) and rows[:, 0].min() >= until:
+            # Otherwise this would be stored as the beginning of the history.
+            raise Refusal(f"{link.name} ignores the dates asked for funding. Try a newer ccxt.")
+        return rows
 
     def by_number(exchange: Any, number: int) -> Floats:
         return read(exchange, None, venue.funding_page, {venue.funding_page_key: number})

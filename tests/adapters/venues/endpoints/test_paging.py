@@ -5,7 +5,7 @@ import pytest
 
 from carrywise.adapters.venues.catalogue import Refusal
 from carrywise.units import DAY, HOUR
-from tests.adapters.venues.clients import asked, client_of, market_of, said
+from tests.adapters.venues.clients import asked, client_of, market_of, needs_dydx, said
 from tests.venue import History, VenueServer
 
 
@@ -36,6 +36,7 @@ def test_gate_is_not_asked_for_candles_that_it_no_longer_keeps(server):
     assert len(candles.time) == 4799
 
 
+@needs_dydx
 def test_dydx_s_clock_is_in_seconds(server):
     assert client_of(server, "dydx:ETH").venue_time() == server.now()
     market = market_of(server, "dydx:ETH", spot_venue="binance")
@@ -67,3 +68,9 @@ def test_a_venue_that_ignores_the_page_number_is_refused(server):
     )
     with pytest.raises(Refusal, match="same settlements"):
         client_of(server, "bitget:ETH").funding(0, server.now())
+
+
+def test_a_venue_that_ignores_the_dates_is_not_taken_to_have_no_more(server):
+    server.fault = lambda request: request.query.pop("after", None) and None
+    with pytest.raises(Refusal, match="ignores the dates"):
+        client_of(server, "okx:ETH").funding(0, server.now())

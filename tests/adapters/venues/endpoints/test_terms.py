@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from carrywise import Account
-from tests.adapters.venues.clients import client_of, market_of, said
+from tests.adapters.venues.clients import client_of, market_of, needs_dydx, said
 
 SHORT = {"start": "2024-02-08"}
 
@@ -18,7 +18,9 @@ def test_a_venue_s_tiers_reach_the_market_and_the_account(server, venue):
     assert Account(capital=1e7).on(market).maintenance_margin == 0.05
 
 
-@pytest.mark.parametrize("venue", ["hyperliquid", "deribit", "gate", "dydx"])
+@pytest.mark.parametrize(
+    "venue", ["hyperliquid", "deribit", "gate", pytest.param("dydx", marks=needs_dydx)]
+)
 def test_a_single_rate(server, venue):
     server.history.tiers = ((0.0, 1 / 6),)
     market = market_of(server, f"{venue}:ETH", spot_venue="binance", **SHORT)
