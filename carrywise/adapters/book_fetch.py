@@ -88,7 +88,9 @@ def fetch_book(
         if names.count(entry.name) > 1:
             raise InputError(f"Two markets have the `name` '{entry.name}'. Give each its own.")
         given = {**options, **entry.reading}
-        chosen = {key: str(given[key]) for key in _OPTIONS if given.get(key) is not None}
+        chosen: dict[str, Any] = {
+            key: str(given[key]) for key in _OPTIONS if given.get(key) is not None
+        }
         if is_venue(entry.data) or not is_book_file(source):
             with blaming(f"market '{entry.name}'"):
                 clients[entry.name] = Client(entry.data, **chosen)

@@ -223,6 +223,8 @@ class Client:
         """The clock of a leg's venue, or None if one attempt does not get it."""
 
         def ask(exchange: Any) -> int:
+            if exchange.id == "hyperliquid":  # older releases of ccxt have no method for it
+                return int(exchange.publicPostInfo({"type": "exchangeStatus"})["time"])
             told = float(exchange.fetch_time())
             return round(told * SECOND if told < _FIRST_MILLISECOND else told)  # dYdX's is seconds
 

@@ -11,6 +11,7 @@ from carrywise.adapters.venues.connection import Connection, Fault
 from carrywise.errors import suggest
 
 SAME_ASSET = 0.05  # the widest gap between a token and the perp on it that is believed
+_NOT_LIVE = ("suspend", "preopen", "test")
 _SPOT_ELSEWHERE = "The spot leg can come from another venue: --spot-venue binance."
 
 
@@ -168,6 +169,7 @@ def _in_coins(link: Connection, market: dict[str, Any], leg: Leg) -> Instrument:
     step = _figure(market, "precision", "amount")
     if step is not None and link.exchange.precisionMode != ccxt.TICK_SIZE:
         step = 10.0**-step
+    bybit_s = _figure(market, "info", "lotSizeFilter", "minNotionalValue")  # older ccxt drops it
     return Instrument(
         symbol=market["symbol"],
         quote=market["quote"],
@@ -175,7 +177,7 @@ def _in_coins(link: Connection, market: dict[str, Any], leg: Leg) -> Instrument:
         contract=float(contract),
         step=float(Decimal(str(step or 0)) * contract),
         min_size=float(Decimal(str(_figure(market, "limits", "amount", "min") or 0)) * contract),
-        min_notional=float(_figure(market, "limits", "cost", "min") or 0),
+        min_notional=float(_figure(market, "limits", "cost", "min") or bybit_s or 0),
         taker_fee=link.venue.taker_fee(leg) or market.get("taker"),
         active=_active(market),
     )

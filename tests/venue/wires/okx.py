@@ -17,7 +17,8 @@ class Okx(Wire):
         if endpoint == "time":
             return [{"ts": str(self.now)}]
         if endpoint == "instruments":
-            leg = "spot" if self.query["instType"] == "SPOT" else "perp"
+            if not (leg := {"SPOT": "spot", "SWAP": "perp"}.get(self.query["instType"])):
+                return []
             return [self.market(name, history, leg) for name, history, _ in self.listed(leg)]
         symbol = self.query.get("instId") or f"{self.query['instFamily']}-SWAP"
         swap = symbol.endswith("-SWAP")

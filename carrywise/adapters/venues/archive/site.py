@@ -1,13 +1,16 @@
 """Download one of the archive's files, and check it against the SHA-256 beside it."""
 
 import hashlib
+import math
 import threading
+from concurrent.futures import CancelledError
 from typing import Any
 
 from carrywise.adapters.venues.catalogue import ARCHIVE, Refusal, Server
 from carrywise.adapters.venues.transport.link import Fault, Link, Timing
 
 URL = "https://data.binance.vision"
+GLANCE = 0.25  # seconds between looks at whether a download is still wanted
 DOWNLOADS = 3  # of a file that fails its checksum, before it is given up
 
 
@@ -18,6 +21,17 @@ class Site(Link):
         super().__init__(ARCHIVE, server, timing)
         self.url = server.url if server else URL
         self._local = threading.local()
+
+    def serve_until(self, abandoned: threading.Event) -> None:
+        """Make this thread give up its retries once nobody waits for it, as after Ctrl-C."""
+        self._local.abandoned = abandoned
+
+    def _pause(self, seconds: float) -> None:
+        abandoned, steps = getattr(self._local, "abandoned", None), math.ceil(seconds / GLANCE)
+        for _ in range(steps):
+            if abandoned and abandoned.is_set():
+                raise CancelledError
+            self.timing.sleep(seconds / steps)
 
     def has(self, path: str) -> bool:
         """Whether a file is published."""

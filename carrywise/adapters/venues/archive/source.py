@@ -1,5 +1,6 @@
 """A coin's history from the archive: monthly files, and daily ones where those fall short."""
 
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -53,11 +54,13 @@ class Archive:
             yield Page(start, first, np.empty((0, WIDTH[series])))
         if series == "open_interest":
             jobs = [partial(self._day, series, *span) for span in _cut(first, stop, "D")]
-            yield from _in_order(jobs)
+            yield from self._in_order(jobs)
             return
-        months = _in_order(partial(self._month, series, *span) for span in _cut(first, stop, "M"))
+        months = self._in_order(
+            partial(self._month, series, *span) for span in _cut(first, stop, "M")
+        )
         for month, lacking in months:
-            days = _in_order(partial(self._day, series, *span) for span in lacking)
+            days = self._in_order(partial(self._day, series, *span) for span in lacking)
             rows = np.concatenate([month.rows, *(day.rows for day in days)])
             yield month._replace(rows=rows[np.unique(rows[:, 0], return_index=True)[1]])
 
@@ -105,7 +108,7 @@ class Archive:
         def look(period: np.datetime64) -> str | None:
             return next((n for n in names if self.site.has(self._path(leg, period, n))), None)
 
-        found = _in_order(partial(look, period) for period in periods)
+        found = self._in_order(partial(look, period) for period in periods)
         for period, name in zip(periods, found, strict=True):
             if name:
                 self.found_at[leg] = _time(period)
@@ -116,20 +119,21 @@ class Archive:
             f"{show_time(end)}. Check the coin's name and --end.{other}"
         )
 
-
-def _in_order(jobs: Iterable[Callable[[], T]]) -> Iterator[T]:
-    """The results of jobs, of which a few run at once. A failure starts no more."""
-    pool = ThreadPoolExecutor(AT_ONCE)
-    running: deque[Future[T]] = deque()
-    try:
-        for job in jobs:
-            running.append(pool.submit(job))
-            if len(running) == AT_ONCE:
+    def _in_order(self, jobs: Iterable[Callable[[], T]]) -> Iterator[T]:
+        """The results of jobs, of which a few run at once. A failure starts no more."""
+        abandoned = threading.Event()
+        pool = ThreadPoolExecutor(AT_ONCE, initializer=self.site.serve_until, initargs=(abandoned,))
+        running: deque[Future[T]] = deque()
+        try:
+            for job in jobs:
+                running.append(pool.submit(job))
+                if len(running) == AT_ONCE:
+                    yield running.popleft().result()
+            while running:
                 yield running.popleft().result()
-        while running:
-            yield running.popleft().result()
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+        finally:
+            abandoned.set()
+            pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _period(time: int, unit: str) -> np.datetime64:

@@ -77,6 +77,9 @@ class Link:
     def _now(self) -> float:
         return self.timing.clock() / SECOND
 
+    def _pause(self, seconds: float) -> None:
+        self.timing.sleep(seconds)
+
     def _retry(self, attempt: Callable[[], T]) -> T:
         began, slept, failures, reason = self._now(), 0.0, 0, ""
         patience, backoff = self.timing.patience, 0.0
@@ -90,7 +93,7 @@ class Link:
                     when = f"in {math.ceil(barred):,} s" if barred else "later"
                     raise Outage(f"{self.name} {reason}. Try again {when}.", barred or None)
                 self.on_wait(f"{self.name} {reason}; trying again in {wait:.3g} s")
-                self.timing.sleep(wait)
+                self._pause(wait)
                 slept += wait
                 self.ban.serve()
             try:

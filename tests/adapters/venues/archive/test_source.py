@@ -1,4 +1,5 @@
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -6,6 +7,7 @@ import pytest
 from carrywise.adapters.venues.archive.files import read_rows
 from carrywise.adapters.venues.archive.source import AT_ONCE
 from carrywise.adapters.venues.catalogue import Outage, Refusal
+from carrywise.adapters.venues.client import Client
 from carrywise.data.readers.files import read_market
 from carrywise.errors import InputError
 from carrywise.units import DAY, HOUR, parse_time
@@ -144,6 +146,21 @@ def test_a_few_files_are_downloaded_at_a_time(server):
     assert max(most) == AT_ONCE
 
 
+def test_downloads_that_nobody_waits_for_stop_retrying(server):
+    client = Client(ARCHIVE, base_url=server.url, timing=server.timing(sleep=time.sleep))
+    client.instrument("perp")
+    server.fault = lambda request: None if "2025-01-01" in request.path else "503"
+    before = set(threading.enumerate())
+    pages = client.pages("open_interest", parse_time("2025-01-01"), parse_time("2025-01-05"))
+    next(pages)
+    workers = [t for t in set(threading.enumerate()) - before if not t.daemon]
+    pages.close()
+    for worker in workers:
+        worker.join(20)  # they would otherwise go on for half a minute
+    assert workers
+    assert not any(worker.is_alive() for worker in workers)
+
+
 def test_a_contract_on_1000_coins_is_found_and_stated_for_one(server):
     server.history.multiple = 1000
     market = market_of(server, ARCHIVE, START, "2024-12-23")
@@ -167,7 +184,7 @@ def test_what_the_archive_cannot_give_is_refused(server):
 
 
 @pytest.mark.parametrize(
-    ("name", "series", "time", "value"),
+    ("name", "series", "stamp", "value"),
     [
         ("ETHUSDT-1h-2022-01", "spot", "2022-01-01", 3676.22),
         ("BTCUSDT-1h-2025-06", "spot", "2025-06-30T16:00", 107580.47),
@@ -175,9 +192,9 @@ def test_what_the_archive_cannot_give_is_refused(server):
         ("BTCUSDT-fundingRate-2024-01", "funding", "2024-01-01", 0.00037409),
     ],
 )
-def test_real_files(test_data, name, series, time, value):
+def test_real_files(test_data, name, series, stamp, value):
     text = (test_data / "formats" / "binance-archive" / f"{name}.csv").read_text()
     rows = read_rows(series, zipped(name, text), 1, name)
-    assert rows[0, :2].tolist() == [parse_time(time), value]
+    assert rows[0, :2].tolist() == [parse_time(stamp), value]
     assert len(rows) == sum(line[:1].isdigit() for line in text.splitlines())
     assert np.diff(rows[:, 0]).max() < 9 * HOUR
