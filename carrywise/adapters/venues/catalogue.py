@@ -190,6 +190,7 @@ VENUES = {
         ),
         Venue("dydx", candle_page=1000, funding_page=1000, funding_end="newest"),
         Venue("krakenfutures", candle_page=2000, mark_page=2000, unpaged=("funding",)),
+        *(Venue(regional, funding_until="after") for regional in ("myokx", "okxus")),
         Venue("kraken", candle_page=None, unpaged=("spot",)),
     )
 }

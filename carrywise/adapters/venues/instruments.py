@@ -83,10 +83,9 @@ def _markets(link: Connection) -> list[dict[str, Any]]:
 
 
 def _active(market: dict[str, Any]) -> bool:
-    flags = market["info"] or {}  # ccxt reads the first only in later releases, and not the second
-    return market["active"] is not False and not (
-        flags.get("isDelisted") or flags.get("in_delisting")
-    )
+    flags = market["info"] or {}  # Hyperliquid's, Gate's and OKX's, which ccxt may not read
+    idle = flags.get("isDelisted") or flags.get("in_delisting") or flags.get("state") in _NOT_LIVE
+    return market["active"] is not False and not idle
 
 
 def _find_token(link: Connection, coin: str, quotes: Sequence[str]) -> Instrument:
