@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from carrywise.backtests.engine.book.inputs import make_book_arrays
-from carrywise.backtests.engine.book.state import BY_COIN
+from carrywise.backtests.engine.book.state import BY_COIN, WHOLE
 from carrywise.backtests.stats.metrics import day_rows
 from carrywise.errors import CarrywiseError
 from carrywise.strategy.policies.allocation import Allocation
@@ -22,6 +22,9 @@ from carrywise.units import Floats, Ints
 DRIFT = (0.8, 1.25)
 # A move is spread over as much of a day as keeps it to about this slippage.
 SLIPPAGE = 1e-4
+# What the price pushes past the limit is sold in one bar. Where the whole limit would slip this
+# much in one, this share of it is left free.
+_DEAR, _MOST_ROOM = 0.1, 0.1
 _BREAKS = np.array([0.0, 1 / 64, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0])  # in shares of the limit
 _UNFELT = 1e-5  # a quadratic cost below this, on the whole limit, is taken as linear
 
@@ -35,13 +38,17 @@ class Problem(NamedTuple):
     allowed: Any  # whether the market is listed all day
     groups: Ints  # as in `BookContext`
     caps: Floats
+    diluted: Any = 1.0  # by day, what the flows leave of a weight by the next
 
 
 def best_allocation(context: BookContext) -> Allocation:
     """Follow the best weights, deciding early enough for each fill to land where it is wanted."""
     edges = day_rows(context.book.time[context.first :])
     problem, slippage = _problem(context, edges)
-    daily = best_weights(problem)
+    room = _MOST_ROOM * min(slippage / _DEAR, 1)
+    caps = problem.caps.copy()
+    caps[WHOLE] -= room
+    daily = best_weights(problem._replace(caps=caps))
     rows, day = edges[-1] + 1, int(np.diff(edges).max())
     ramp = min(max(math.ceil(slippage / SLIPPAGE), 1), day)
     # The weight after each row's fill, with each move spread evenly around its day's start.
@@ -51,10 +58,14 @@ def best_allocation(context: BookContext) -> Allocation:
         weights += daily[np.clip(np.searchsorted(edges, shifted, "right") - 1, 0, len(daily) - 1)]
     weights /= ramp
     weights *= np.minimum(np.arange(1, rows + 1) / ramp, 1)[:, None]
-    change = np.diff(weights, axis=0, prepend=0)
-    low = weights * np.where(change > 1e-9, 1.0, DRIFT[0])
-    high = weights * np.where(change < -1e-9, 1.0, DRIFT[1])
-    return Allocation(lambda row, stop, holdings: Band(low, high))
+    money = weights * context.capital_at(context.book.time[context.first :])[:, None]
+    change, rounding = np.diff(money, axis=0, prepend=0), 1e-9 * money
+    low = weights * np.where(change > rounding, 1.0, DRIFT[0])
+    fits = np.clip((1 - room) / np.maximum(weights.sum(axis=1, keepdims=True), 1e-9), 1, DRIFT[1])
+    high = weights * np.where(change < -rounding, 1.0, fits)
+    # What had drifted is not made up in one bar either.
+    pace = math.inf if ramp == 1 else 4 / (ramp * context.book.dt)
+    return Allocation(lambda row, stop, holdings: Band(low, high, pace))
 
 
 def best_weights(problem: Problem) -> Floats:
@@ -64,7 +75,9 @@ def best_weights(problem: Problem) -> Floats:
 
     days, markets = problem.allowed.shape
     members = [np.eye(group.max() + 1)[group].T for group in problem.groups]
-    move = sparse.eye(days + 1, days) - sparse.eye(days + 1, days, -1)
+    move = sparse.eye(days + 1, days) - sparse.diags(
+        np.ones(days) * problem.diluted, -1, (days + 1, days)
+    )
     # Each of these quantities is a sum of pieces, each dearer than the one before.
     costed = (
         (sparse.eye(days * markets), problem.holding, [1]),
@@ -125,6 +138,13 @@ def _problem(context: BookContext, edges: Ints) -> tuple[Problem, float]:
     spot = [np.column_stack([c[:, coins == k].max(axis=1) for k in np.unique(coins)]) for c in spot]
     for cost in (*perp, *spot):
         cost[-1] *= account.ending != "none"
+    # Building a position of N loses (μ q / κ) N² / 2 of funding, which selling gives back. So only
+    # what is never sold counts, and what new holders come to share in.
+    diluted = size[:-1, 0] / size[1:, 0]
+    kept = np.maximum(1 - diluted, 0)
+    kept[-1] = account.ending == "none"
+    lasting = term("funding_drag", edges) / np.maximum(1 - term("decay", edges), 1e-12)
+    crowding += (push * lasting)[:-1] * kept[:, None]
     listed = context.listed[edges]
     slippage = (term("spot_slippage", edges) + term("perp_slippage", edges)) * size
     problem = Problem(
@@ -134,5 +154,6 @@ def _problem(context: BookContext, edges: Ints) -> tuple[Problem, float]:
         listed[:-1] & listed[1:],
         context.groups,
         context.caps,
+        diluted,
     )
     return problem, float(np.median(slippage[listed]))
