@@ -1,7 +1,8 @@
 """Replay Ethena: python examples/ethena.py SUPPLY.csv [FOLDER] [--start TIME] [--end TIME]
 
 SUPPLY.csv has a date and USDe's supply in dollars. FOLDER has a folder for each market of
-ethena.toml, such as FOLDER/bybit-eth. Without it the markets are fetched from their venues.
+ethena.toml, such as FOLDER/bybit-eth. Without it the markets are fetched from their venues,
+and OKX, which keeps three months of funding, joins only where it has some.
 """
 
 import argparse

@@ -179,7 +179,7 @@ def _legs(record: Record, arrays: BookArrays, context: BookContext) -> Legs:
     return Legs(price, coins, _share(fees * real, ordered), fixed * real, tied_up, copied)
 
 
-def _earlier(values: Floats) -> Floats:
+def _earlier(values: Any) -> Floats:
     return np.concatenate([values[:1], values[:-1]])
 
 

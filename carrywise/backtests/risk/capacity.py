@@ -94,7 +94,7 @@ def capacity(
             raise InputError(
                 f"{run.failure} Check the sign and the unit of --flows, or raise --capital."
             )
-        warnings.extend(run.warnings)
+        warnings.extend(run.warnings if level == "given" else ())
         share = float(run.ledger["open_interest_share"].max())
         return Point(run.performance.excess_return, share or math.nan)
 

@@ -72,7 +72,7 @@ def in_queue(stressed: StressedRun, shocks: Shocks) -> Edit:
     def edit(arrays: BookArrays) -> BookArrays:
         # The first coins leave the queue in time to pay the first of the late redemptions.
         row, stop = stressed.row, stressed.rows_within(shocks.queue_days).stop - 1
-        for market in np.flatnonzero(stressed.staked & (stressed.held > 0)):
+        for market in np.flatnonzero(stressed.staked & (stressed.held > 0)).tolist():
             bars = arrays.bars[: stressed.context.span(market).stop, market]
             scale = (
                 bars["spot"][row - 1]

@@ -155,6 +155,7 @@ def _test(
     if (peak := exposure_to(everywhere).max(initial=0)) <= IN_MARKET:
         return StressTest(None, 0.0, {}), doubts
     whole, cases, outcomes = land(everywhere), _cases(context), dict[str, Outcome]()
+    cut_short = []
     for done, (key, title, scenario, hit) in enumerate(cases, 1):
         stressed, skipped = land(hit), None
         if scenario.staked and not stressed.staked.any():
@@ -166,12 +167,14 @@ def _test(
         outcomes[plain] = max(outcomes.get(plain, outcome), outcome, key=lambda each: each.loss)
         outcomes[key] = outcome
         if not skipped and stressed.time + scenario.days(shocks) * DAY > time[-1]:
-            doubts.append(
-                f"The data ends before the longest shock to {name} does, which understates the "
-                "loss. Give a longer market, or an earlier --at."
-            )
+            cut_short.append(title)
         if progress:
             progress(f"Stressing {name}", done, len(cases))
+    if cut_short:
+        doubts.append(
+            f"The data ends before these shocks to {name} do, which understates their loss: "
+            f"{'; '.join(cut_short)}. Give a longer market, or an earlier --at."
+        )
     if (exposure := whole.before("exposure")) < 0.75 * peak:
         doubts.append(
             f"{name} is at {percent(exposure, 0)} of its limit when the shocks land but reaches "
