@@ -34,8 +34,6 @@ from carrywise.units import DAY, HOUR, MINUTE, SECOND, Floats, parse_duration, s
 
 __all__ = ["Client", "OrderBook"]
 
-Book = OrderBook  # until paper trading uses the new name
-
 PATIENCE_WITH_EXTRAS = 5.0  # seconds spent on what a market can do without
 _FIRST_MILLISECOND = 10**11  # in 1973; as a count of seconds it is in the year 5138
 

@@ -23,8 +23,9 @@ from carrywise.units import DAY, HOUR, SECOND, YEAR, show_duration, show_time
 CLOCK_TOLERANCE = 30 * SECOND  # beyond which paper trading waits
 BARS = 24
 HURRIED = Timing(patience=1.0, timeout=5.0, paced=False)
+_UNUSUAL = "Unless the market is very thin, one of the two is not in coins."
 
-Status = Literal["ok", "failed", "note", "not checked"]
+Status = Literal["ok", "failed", "doubtful", "note", "not checked"]
 _Outcome = tuple[Status, str]
 
 
@@ -54,7 +55,8 @@ class Diagnosis(Result):
         verdict = f"Failed: {', '.join(self.failed)}." if self.failed else "No check failed."
         verdict += f" {skipped} could not be made." * bool(skipped)
         title = f"{self.market}, with ccxt {version('ccxt')}"
-        return Summary(title, [verdict], [Table("Checks", (), rows)])
+        doubts = [f"{c.name}: {c.detail}" for c in self.checks if c.status == "doubtful"]
+        return Summary(title, [verdict], [Table("Checks", (), rows)], warnings=doubts)
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -236,8 +238,8 @@ class _Examination:
         if not (coins := self._daily_volume()) > 0:
             return "not checked", f"{detail}, with no volume to compare."
         days = sizes[-1] / coins
-        doubt = "That is far from usual, so one of them may not be in coins."
-        return _judge(0.02 < days < 50, f"{detail}, or {days:.2g} days' volume", doubt)
+        detail += f", or {days:.2g} days' volume."
+        return ("ok", detail) if 0.02 < days < 50 else ("doubtful", f"{detail} {_UNUSUAL}")
 
     def books(self) -> _Outcome:
         if self.client.archived:
@@ -253,13 +255,11 @@ class _Examination:
             coins = book.bids[book.bids[:, 0] >= mid * (1 - REACH), 1].sum()
             reach = f"{min(book.reach, REACH):.2%}" + ", where it ends early" * book.ends_early
             parts.append(f"The {leg} book bids for {coins:,.0f} {self.client.coin} within {reach}.")
-            if (
-                leg == "perp"
-                and not 1e-5 < (days := coins / self._daily_volume()) < 20
-                and days > 0
-            ):
-                return "failed", f"{parts[-1]} That is {days:.2g} days' volume: not in coins?"
             early |= book.ends_early
+        daily = self._daily_volume()
+        if daily > 0 and not 1e-5 < coins / daily < 20:  # the perp's, which came last
+            parts.append(f"That is {coins / daily:.2g} days' volume. {_UNUSUAL}")
+            return "doubtful", " ".join(parts)
         return "note" if early else "ok", " ".join(parts)
 
     def candle_paging(self) -> _Outcome:

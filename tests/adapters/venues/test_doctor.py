@@ -49,9 +49,11 @@ def scale(rows, columns, factor):
         (lambda s: scale(s.history.spot, slice(1, 5), 1.2), "prices"),
         (lambda s: scale(s.history.funding, 1, 100), "funding units"),
         (lambda s: s.history.drop("funding", "2024-02-15", "2025-01-01"), "funding units"),
-        (lambda s: scale(s.history.open_interest, 1, 2000), "open interest units"),
+        (
+            lambda s: s.history.drop("open_interest", "2024-02-01", "2025-01-01"),
+            "open interest units",
+        ),
         (lambda s: s.history.crossed.add("spot"), "order books"),
-        (lambda s: s.history.level_size.update(perp=0.005), "order books"),
         (lambda s: s.history.drop("perp", "2024-01-20", "2024-01-21"), "candle paging"),
     ],
 )
@@ -70,6 +72,14 @@ def test_each_fault_fails_its_own_check(server, harm, failed):
 def test_a_mistake_in_our_own_rules_is_caught(server, monkeypatch, venue, mistake, failed):
     monkeypatch.setitem(VENUES, venue, replace(VENUES[venue], **mistake))
     assert examine(server, venue).failed == [failed]
+
+
+def test_sizes_that_only_a_thin_market_could_have_are_doubted(server):
+    scale(server.history.open_interest, 1, 2000)
+    server.history.level_size["perp"] = 0.005
+    diagnosis = examine(server, "binance")
+    doubted = [warning.partition(":")[0] for warning in diagnosis.summary().warnings]
+    assert (doubted, diagnosis.failed) == (["open interest units", "order books"], [])
 
 
 def test_the_command(cli):
