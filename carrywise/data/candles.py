@@ -93,8 +93,11 @@ def spread(ratios: Floats) -> float:
 
 
 def usual_step(time: Ints) -> int:
-    """The usual distance between neighbouring stamps, in either order, or 0 if there is none."""
-    steps = np.abs(np.diff(time))
+    """The usual distance between neighbouring stamps, in any order, or 0 if there is none."""
+    steps = np.diff(time)
+    start = steps[:1000]
+    is_shuffled = 10 * min(np.sum(start > 0), np.sum(start < 0)) > len(start)
+    steps = np.diff(np.sort(time)) if is_shuffled else np.abs(steps)
     steps = steps if steps.all() else steps[steps > 0]
     return typical(steps) if len(steps) else 0
 

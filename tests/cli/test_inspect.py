@@ -1,7 +1,7 @@
 import pytest
 
 from carrywise.units import HOUR
-from tests.data.sample import dated, save, tables
+from tests.data.sample import START, dated, save, tables
 
 
 def test_the_figures(cli, tmp_path):
@@ -41,3 +41,31 @@ def test_shifted_legs_are_shown_but_not_traded(cli, tmp_path):
 
 def test_a_synthetic_market_says_so(cli):
     assert "synthetic" in cli("inspect", "synthetic").out
+
+
+def test_a_book(cli, tmp_path):
+    early, late = tables(), tables()
+    late = {role: table[table["timestamp"] >= START + 240 * HOUR] for role, table in late.items()}
+    late["funding"] = late["funding"].drop(index=40)
+    late["open_interest"] = late["perp"][["timestamp"]].assign(open_interest=5e4)
+    folders = save(tmp_path / "early", early), save(tmp_path / "late", late)
+    book = tmp_path / "book.toml"
+    book.write_text(
+        '[[market]]\nname = "a"\ndata = "early"\ncoin = "ETH"\n'
+        '[[market]]\nname = "[b]"\ndata = "late"\nvenue = "okx"\n'
+    )
+    facts = cli("inspect", book, "--json").json
+    assert [(m["bars"], m["coin"]) for m in facts["markets"].values()] == [
+        (480, "ETH"),
+        (240, "ETH"),
+    ]
+    assert facts["markets"]["a"]["funding_sum"] == pytest.approx(
+        early["funding"]["funding_rate"][1:].sum()
+    )
+    warned = [(each["market"], each["kind"]) for each in facts["findings"] if each["warning"]]
+    assert warned == [("[b]", "missing settlements")]
+    printed = cli("inspect", book).out
+    assert "[b]: 1 funding settlement is missing" in printed
+    assert "50,000 coins" in printed
+    before = cli("inspect", *folders, "--end", "2024-03-05", "--json").json
+    assert [market["bars"] for market in before["markets"].values()] == [96, 0]

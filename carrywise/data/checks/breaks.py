@@ -44,22 +44,13 @@ def without_open_bar(leg: Candles, other: Candles, role: str, found: list[Findin
     ours = leg.take(slice(-_RECENT, None))
     if len(ours.time) < 12 or ours.time[-1] >= other.time[-1] + other.interval:
         return leg
-    moves = np.abs(np.diff(np.log(ours.close)))
-    still = moves < 0.05 * typical(moves)
-    if ours.high is not None:
-        still = (still | (ours.high[1:] == ours.close[1:])) & (ours.high[1:] <= ours.close[1:])
-        still &= moves < 0.25 * typical(moves)
-    is_still = still[-1] and still.mean() < (0.1 if ours.high is None else 0.03)
     theirs = other.take(slice(*np.searchsorted(other.time, [ours.time[0], ours.time[-1] + 1])))
-    time, mine, matched = np.intersect1d(ours.time, theirs.time, return_indices=True)
-    is_shared = other.interval == leg.interval and len(time) >= 12 and time[-1] == ours.time[-1]
-    is_thin = _last_volume(ours) < 0.25 * (np.fmax(_last_volume(theirs), 1) if is_shared else 1)
-    jumps = False
-    if is_shared:
-        steps = np.abs(np.diff(np.log(ours.close[mine] / theirs.close[matched])))
-        jumps = steps[-1] > max(8 * typical(steps), 5e-4) and typical(steps) > 0
-    goes_on = other.time[-1] > ours.time[-1] and jumps and steps[-1] >= steps[-48:].max()
-    if not (goes_on or int(is_still) + int(is_thin) + int(jumps) >= 2):
+    jump = _basis_jump(ours, theirs) if other.interval == leg.interval else np.nan
+    busy = 1 if np.isnan(jump) else np.fmax(_last_volume(theirs), 1)
+    is_thin, is_flat = _last_volume(ours) < 0.2 * busy, _is_flat(ours)
+    # Any one sign occurs by chance, unless it is a large jump just where this leg alone ends.
+    is_cut = other.time[-1] > ours.time[-1] and jump > 3
+    if not (is_cut or sum([is_flat, is_thin, jump > 1]) >= 2):
         return leg
     message = (
         f"The last {role} bar, from {show_time(leg.time[-1])}, looks as if it was saved before it "
@@ -67,6 +58,25 @@ def without_open_bar(leg: Candles, other: Candles, role: str, found: list[Findin
     )
     found.append(Finding("unfinished bar", message, warns=False))
     return leg.take(slice(-1))
+
+
+def _basis_jump(ours: Candles, theirs: Candles) -> float:
+    """The last change of the basis, over the largest shortly before. NaN where that is unknown."""
+    time, mine, matched = np.intersect1d(ours.time, theirs.time, return_indices=True)
+    if len(time) < 12 or time[-1] != ours.time[-1]:
+        return np.nan
+    steps = np.abs(np.diff(np.log(ours.close[mine] / theirs.close[matched])))
+    # A basis that never moved is a scenario written by hand.
+    return float(steps[-1] / max(steps[-48:-1].max(), 5e-4)) if typical(steps) > 1e-9 else np.nan
+
+
+def _is_flat(leg: Candles) -> bool:
+    """Whether the last bar has barely left the close before it, as this leg's seldom do."""
+    moves = np.abs(np.diff(np.log(leg.close)))
+    flat = moves < 0.02 * typical(moves)
+    if leg.high is not None:
+        flat = (moves < 0.25 * typical(moves)) & (leg.high[1:] <= leg.close[1:])
+    return bool(flat[-1] and flat.mean() < 0.1)
 
 
 def _last_volume(leg: Candles) -> float:
@@ -110,13 +120,15 @@ def in_one_unit(leg: Candles, role: str, found: list[Finding]) -> Candles:
 def _halt_before(leg: Candles, row: int) -> int:
     """For how long a leg had no bars, no volume or one price, before one of its rows."""
     last = row - 1
-    while last > 0 and (
-        leg.close[last] == leg.close[last - 1] if leg.volume is None else leg.volume[last] == 0
-    ):
+    while last and _is_idle(leg, last):
         last -= 1
     halt = int(leg.time[row] - leg.time[last]) - leg.interval
     # Prices that never moved before are a scenario written by hand, and not a halt.
     return halt if last or leg.time[row] - leg.time[row - 1] > leg.interval else 0
+
+
+def _is_idle(leg: Candles, row: int) -> bool:
+    return bool(leg.close[row] == leg.close[row - 1] if leg.volume is None else not leg.volume[row])
 
 
 def _drift(close: Floats, bars: float) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from carrywise.data.candles import typical
 from carrywise.data.market import LONGEST_USUAL_FUNDING, Finding, Market
-from carrywise.units import DAY, Floats, show_time
+from carrywise.units import DAY, HOUR, Floats, show_time
 
 NEUTRAL = 1e-4  # for eight hours: what venues pay while the premium is small
 _CLAMP = 5e-4  # how far the premium can be from that and still count as small
@@ -23,19 +23,24 @@ _CAUSES = {
     1 / 24: ("one hourly rate a day", "pass --funding-interval 1h"),
     1 / 100: ("fractions read as percentages", "pass --funding-unit fraction"),
 }
-_TOO_LARGE, _TOO_SMALL = 5.0, 1 / 5  # real markets stay within these; see the manual
-_FEWEST = 10  # distinct rates. With fewer it is a scenario written by hand.
+_TOO_LARGE, _TOO_SMALL = 5.0, 1 / 5  # benchmarks/misreads.py measures the false alarms
 
 
 def examine(market: Market) -> list[Finding]:
     """A warning, with the likely factor, for funding that is out of scale."""
     size = market.settlement_rate * LONGEST_USUAL_FUNDING / market.settlement_interval
-    if len(np.unique(size)) < _FEWEST:
+    if is_by_hand(market.settlement_rate):
         return []
     implied = _implied(market)
     message = _changes(market, size, implied) or _off_neutral(market, size)
-    message = message or _off_basis(market, size, implied)
+    message = message or _off_basis(market, size, implied) or _rolls(market)
     return [Finding("funding scale", message)] if message else []
+
+
+def is_by_hand(rates: Floats) -> bool:
+    """Whether rates are a scenario and not a venue's: a few values, each of a few digits."""
+    values = np.unique(rates)
+    return len(values) < 10 and all(np.isclose(v, float(f"{v:.3g}"), atol=0) for v in values)
 
 
 def _implied(market: Market) -> Floats:
@@ -78,6 +83,17 @@ def _off_basis(market: Market, size: Floats, implied: Floats) -> str | None:
         f"either way, where the basis implies about {100 * expected.mean():.2g}%. "
         f"{_likely(factor, causes)}"
     )
+
+
+def _rolls(market: Market) -> str | None:
+    """What enters a rolling 8-hour sum leaves it 8 hours later, so its changes echo at that lag."""
+    changes = np.diff(market.settlement_rate)
+    if np.count_nonzero(changes) < 100 or typical(market.settlement_interval) != HOUR:
+        return None
+    near, echo = (changes[lag:] @ changes[:-lag] / (changes @ changes) for lag in (1, 8))
+    if not (0.2 < near < 0.95 and echo < -0.2):
+        return None
+    return f"Hourly funding moves as a rolling sum over 8 hours does. {_likely(8, _CAUSES)}"
 
 
 def _likely(factor: float, causes: dict[float, tuple[str, str]]) -> str:

@@ -74,7 +74,7 @@ FRED_SERIES = re.compile(
 def translated(header: Sequence[str]) -> list[str]:
     """A header in plain words, where it has the signs of a layout."""
     # A table made from ccxt's rows keeps the venue's own names under `info`.
-    keys = [re.sub(r"^info\W|[\W_]", "", name.lower()) for name in header]
+    keys = [re.sub(r"^info|[\W_]", "", name.lower()) for name in header]
     reads: dict[str, str] = {}
     for layout in LAYOUTS:
         if set(layout.signs.split()) <= set(keys):

@@ -16,10 +16,11 @@ from pyarrow import parquet
 
 from carrywise.data.readers.files import read_market
 from carrywise.data.readers.formats import sources
+from carrywise.data.store import StoredSeries
 from carrywise.errors import InputError
 from carrywise.settings import read_toml
 from carrywise.units import HOUR, MINUTE, parse_time
-from tests.data.sample import assert_holds, dated, messages, save, tables, wide
+from tests.data.sample import START, assert_holds, dated, messages, save, tables, wide
 
 
 @pytest.fixture
@@ -552,3 +553,52 @@ def test_a_near_miss_is_refused_with_its_cause(tmp_path, market, content, cause)
     (save(tmp_path, market) / "spot.csv").write_bytes(content)
     with pytest.raises(InputError, match=rf"spot\.csv.*{cause}"):
         read_market(tmp_path)
+
+
+SPACED = {
+    "single": lambda t: t.to_csv(sep=" ", index=False),
+    "headless": lambda t: t.to_csv(sep=" ", index=False, header=False),
+    "quoted": lambda t: dated(t).to_csv(sep=" ", index=False),
+    "unquoted": lambda t: dated(t).to_csv(index=False).replace(",", " "),
+    "date and time": lambda t: SPACED["unquoted"](t).replace("timestamp", "date time"),
+    "aligned": lambda t: dated(t).to_string(index=False, float_format=str),
+    "indexed": lambda t: dated(t).to_string(float_format=str),
+    "long names": lambda t: t.to_csv(index=False).replace(",", "   ").replace("_", " "),
+    "decimal comma": lambda t: t.to_csv(sep=" ", decimal=",", index=False, lineterminator="\r\n"),
+    "empty cells": lambda t: t.assign(a=None, b=[None, 1] * (len(t) // 2)).to_csv(sep=" "),
+    "titled": lambda t: f"# My data, from a friend\n\n{t.to_csv(sep=' ', index=False)}",
+}
+
+
+@pytest.mark.parametrize("style", SPACED)
+def test_text_separated_by_spaces(tmp_path, market, style):
+    for role, table in market.items():
+        (tmp_path / f"{role}.txt").write_bytes(SPACED[style](table).encode())
+    assert_holds(read_market(tmp_path), market)
+
+
+@pytest.mark.parametrize("name", ["eth [2024]", "[a-z]*", "caf\udce9"])
+def test_any_name_for_a_folder(tmp_path, market, name):
+    folder = save(tmp_path / name, market)
+    (folder / "funding.csv").unlink()
+    market["funding"].to_parquet(tmp_path / "funding.parquet")
+    (tmp_path / "funding.parquet").rename(folder / "funding.parquet")
+    assert_holds(read_market(folder), market)
+    assert_holds(read_market(**{role: f"{folder}/{role}.*" for role in market}), market)
+
+
+def test_no_flipped_byte_of_a_fetched_file_is_read_as_data(tmp_path, market):
+    series = StoredSeries(tmp_path, "funding", HOUR)
+    with series.adding({"coin": "ETH", "venue": "okx"}) as add:
+        add(START, START + 480 * HOUR, market["funding"].to_numpy())
+    whole, refused = series.path.read_bytes(), 0
+    for at in range(0, len(whole), 13):
+        series.path.write_bytes(whole[:at] + bytes([whole[at] ^ 0x10]) + whole[at + 1 :])
+        try:
+            read = read_market(**{**market, "funding": series.path})
+        except InputError:
+            refused += 1
+        else:  # some bytes, such as the writer's name, bear on nothing
+            assert_holds(read, market)
+            assert read.coin == "ETH"
+    assert refused > 50

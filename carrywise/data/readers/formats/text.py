@@ -35,6 +35,7 @@ _SPACED = [
     re.compile(r'"[^"]*"|\S+(?: \(\S+\))?'),
     re.compile(r"\S+(?: \S+)*"),
 ]
+_SINGLE = re.compile(r'(?:^|(?<= ))(?:"[^"]*"|[^ ]*)')  # as CSV has it, where a cell may be empty
 
 
 def check_start(name: str, start: bytes) -> None:
@@ -105,21 +106,22 @@ def _spacing(head: str) -> tuple[Shape, re.Pattern[str]] | None:
     if re.search(rf"[{_SEPARATORS}]", judged) or re.search(r"[\t;|]", rows[len(rows) // 2]):
         return None
     found = []
-    for cell in _SPACED:
+    for cell in (*_SPACED, _SINGLE):
         split = [_cells(cell, line) for line in lines]
         if (shape := find_shape(split)) is None:
             continue
         width = len(shape.header)
+        misfits = sum(len(row) != width for row in split[shape.start : -1] if any(row))
         above = next((n for n in reversed(range(shape.start)) if len(split[n]) > 1), None)
         if above is None:
-            found.append((2, shape, cell))
+            found.append(((misfits, cell is _SINGLE, 2), shape, cell))
             continue
-        for names in (_cells(each, lines[above]) for each in _SPACED):
+        for names in (_cells(each, lines[above]) for each in (cell, *_SPACED)):
             # pandas prints no name over its index.
             is_indexed = len(names) == width - 1 and lines[above].startswith(" ")
             if is_indexed or len(names) == width:
-                header = [""] * is_indexed + names
-                found.append((int(is_indexed), replace(shape, header=header), cell))
+                named = replace(shape, header=[""] * is_indexed + names)
+                found.append(((misfits, cell is _SINGLE, int(is_indexed)), named, cell))
     return min(found, key=lambda each: each[0])[1:] if found else None
 
 

@@ -97,7 +97,7 @@ def _best(
         return columns[0], sheet.numbers(columns[0], hints, stamps.rows)
     values = {column: _lenient(sheet, column, hints)[stamps.rows] for column in columns}
     periods = {column: period_in(sheet.names[column]) for column in columns}
-    step, money = usual_step(stamps.time), set()
+    step, order, money = usual_step(stamps.time), np.argsort(stamps.time), set()
     if perp is not None:
         price = _price_at(perp, stamps.time)
         pairs = permutations(columns, 2)
@@ -106,7 +106,9 @@ def _best(
 
     def rank(column: int) -> tuple[int, ...]:
         meaning, rate = sheet.meanings[column], values[column]
-        is_longer = column not in own and any(_spans_rows(rate, values[c]) for c in own)
+        is_longer = column not in own and any(
+            _spans_rows(rate[order], values[c][order]) for c in own
+        )
         is_other = periods[column] is not None and column not in own
         is_relative = "relative" in words(sheet.names[column])
         return (

@@ -90,7 +90,7 @@ def by_interval(
     is_rolling = moves[first[1:]].sum() < 1.5 * moves[first[1:] + 1].sum()
     due = (period[last] + 1) * interval
     rows = np.searchsorted(time, due + MINUTE // 2) - 1 if is_rolling else last
-    near = due - time[rows] <= 1.5 * usual_step(time)
+    near = due - time[rows] <= (HOUR / 2 if is_rolling else 1.5 * usual_step(time))
     lead = max(typical(due[near] - time[rows][near]), 0) if near.any() else 0
     found.append(_estimates(sheet, len(time), int(near.sum()), lead))
     return rows[near], due[near]

@@ -69,11 +69,9 @@ def _by_ratio(
     following = []
     for small, large in permutations(values, 2):
         with np.errstate(divide="ignore", invalid="ignore"):
-            ratio = values[large] / values[small]
-            size = ratio / close[: len(ratio)]
-        if (small in named or large in named) and spread(size) < min(
-            0.03, spread(1 / ratio / close[: len(ratio)])
-        ):
+            ratio, price = values[large] / values[small], close[:_SAMPLE]
+            size, inverse = ratio / price, ratio * price
+        if spread(size) < min(0.03, spread(inverse)):
             following.append((small, large, typical(size[(size > 0) & np.isfinite(size)])))
     for small, large, size in following:
         is_first = ranked[0] in (small, large) or named[ranked[0]].field != "volume"
