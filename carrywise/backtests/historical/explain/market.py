@@ -1,9 +1,9 @@
-"""What a strategy would do at the latest bar, and why."""
+"""What a strategy would do at one market's latest bar, and why."""
 
 import math
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from carrywise.backtests.engine import inputs as engine
 from carrywise.backtests.engine.loop import run
 from carrywise.backtests.engine.step import State
+from carrywise.data.book import Book
 from carrywise.data.market import Market
 from carrywise.errors import InputError
 from carrywise.strategy.account import Account
@@ -19,12 +20,12 @@ from carrywise.strategy.estimation.schedule import FIT_WINDOW
 from carrywise.strategy.policies.base import Strategy, make_plan, settings_of
 from carrywise.strategy.policies.context import Context
 from carrywise.strategy.policies.impact_report import describe_impact
-from carrywise.strategy.policies.registry import DEFAULT, StrategyLike, as_strategy
 from carrywise.tables import Result, Summary, Table, number, percent, show_coins
-from carrywise.units import DAY, SECOND, YEAR, Floats, When, iso, parse_time, show_time
+from carrywise.units import DAY, SECOND, YEAR, Floats, When, iso, show_time
 
 _MOST_BARS = 200_000  # over which a trade is followed, to keep memory small on short bars
 _IMPACT = ("slippage_spot", "slippage_perp", "impact", "fill_impact")
+STALE = "stale: a leg did not trade, so its basis is an old one."
 
 
 class Trade(NamedTuple):
@@ -55,6 +56,7 @@ class Explanation(Result):
     fit: Mapping[str, float]
     assumptions: tuple[str, ...]
     warnings: tuple[str, ...]
+    break_even_hazard: float | None = None  # defaults a year, at the account's `loss`
 
     @property
     def half_life_days(self) -> float:
@@ -74,6 +76,7 @@ class Explanation(Result):
             "position": self.position,
             "trade": self.trade._asdict(),
             "payback_days": self.payback_days,
+            "break_even_hazard": self.break_even_hazard,
             "signals": self.signals,
             "fit": self.fit,
             "assumptions": self.assumptions,
@@ -92,6 +95,10 @@ class Explanation(Result):
             ["Of that, in the first bar", show_coins(abs(trade.next_bar))],
             ["Its fees and impact", f"{trade.fees:,.2f} and {trade.slippage:,.2f}"],
             ["Days to earn back a round trip", number(self.payback_days, ",.1f")],
+            [
+                f"Hazard at which it stops paying, at a loss of {percent(self.account.loss, 0)}",
+                number(self.break_even_hazard, ".3f"),
+            ],
         ]
         behind = [
             [name, number(value, ".4g")]
@@ -131,43 +138,44 @@ class Explanation(Result):
         )
 
 
-def explain(
+def explain_market(
     market: Market,
-    strategy: StrategyLike = DEFAULT,
-    account: Account | None = None,
-    *,
-    position: float = 0.0,
-    start: When | None = None,
-    end: When | None = None,
+    chosen: Strategy,
+    terms: Account,
+    position: float,
+    since: int,
+    end: When | None,
 ) -> Explanation:
-    """The band at the last bar, and the trade from `position` coins with the account's capital.
-
-    The strategy is fitted afresh. Given a `start`, it keeps to the refits of a run begun then.
-    """
-    chosen, terms, market = as_strategy(strategy), account or Account(), market.between(None, end)
+    """The band at the last bar, and the trade from `position` coins, for a run begun at `since`."""
+    terms = terms.starting(since)
     account, last, now = terms.on(market), len(market) - 1, int(market.time[-1])
-    since = now if start is None else int(market.between(parse_time(start, "--start")).time[0])
     # Start at the refit in force, so that warnings concern that fit and not the first.
     refit = Context(market, account, since, last).refits[0].time
-    context = Context(market, account, refit, last)
+    context = Context(market, account, refit, last, opened=since)
+    equity = float(context.capital_at(market.time[-1:])[0])
     plan, costs = make_plan(chosen, context), context.costs(context.refits[0])
     low, high = (float(np.clip(edge[0], 0, 1)) for edge in (plan.low, plan.high))
     pace, signals = float(plan.pace[0]), {k: float(v[0]) for k, v in plan.signals.items()}
 
     tape = engine.make_arrays(context)
     token = float(tape.token[0])
-    if not 0 <= position * token < account.capital / (1 + account.maintenance_margin):
+    if not 0 <= position * token < equity / (1 + account.maintenance_margin):
         raise InputError(
             f"--position {position:g} is worth {position * token:,.0f}. Give the coins held and "
             "hedged, from zero up, and set --capital to the equity of both legs together."
         )
-    trade = _trade(context, tape, costs, position, low, high, pace)
+    trade = _trade(context, tape, costs, State(equity, position, position), low, high, pace)
     carry = signals.get("carry")
     carry = carry if carry is not None and math.isfinite(carry) else None
     cost = (trade.fees + trade.slippage) / abs(trade.coins * token) if trade.coins else costs.fee
     gain = (carry or 0.0) * (-1 if trade.coins < 0 else 1)
+    gross = carry
+    if carry is not None and account.expected_loss:  # some strategies' carry is net of it
+        safe = replace(context, account=account.model_copy(update={"hazard": 0.0}))
+        gross = float(make_plan(chosen, safe).signals["carry"][0])
     impact, doubts = describe_impact(context)
     found = market[market.row(refit - FIT_WINDOW) :].warnings() + account.warnings(now, now)
+    stale = [f"The last bar is {STALE}"] * bool(market.stale[-1])
     return Explanation(
         market,
         account,
@@ -175,7 +183,7 @@ def explain(
         low,
         high,
         pace,
-        limit=context.notional / max(token, float(tape.spot[0])),
+        limit=equity * account.limit / max(token, float(tape.spot[0])),
         position=position,
         trade=trade,
         carry=carry,
@@ -183,21 +191,31 @@ def explain(
         signals=signals,
         fit={key: float(value) for fit in plan.fits.values() for key, value in fit.items()},
         assumptions=(*terms.assumptions(market), *impact),
-        warnings=(*_freshness(market, end), *found, *plan.warnings, *doubts),
+        warnings=(*too_old(market, end), *stale, *found, *plan.warnings, *doubts),
+        break_even_hazard=break_even_hazard(gross, account.loss),
     )
+
+
+def break_even_hazard(carry: float | None, loss: float) -> float | None:
+    """The defaults a year whose expected loss would take all of a carry. None if none could."""
+    if carry is None or not math.isfinite(carry):
+        return None
+    if carry <= 0:
+        return 0.0
+    return carry / loss if loss else None
 
 
 def _trade(
     context: Context,
     tape: engine.MarketArrays,
     costs: Costs,
-    position: float,
+    state: State,
     low: float,
     high: float,
     pace: float,
 ) -> Trade:
     """Ask the engine, on bars in which prices stand still and nothing is earned."""
-    account, market = context.account, context.market
+    account, market, position = context.account, context.market, state.position
     terms = engine.make_terms(account, costs, market.dt)._replace(crowding=0.0)
 
     def fill(share: float, bars: int) -> dict[str, Floats]:
@@ -209,7 +227,6 @@ def _trade(
         )
         orders = engine.Orders._make(zeros + value for value in (low, high, share, 0.0))
         schedule = engine.Schedule(engine.pack_terms([terms]), zeros.astype(np.int64))
-        state = State(account.capital, position, position)
         return run(still, orders, schedule, state, close=False)[0]
 
     whole = fill(1.0, 1)
@@ -223,10 +240,9 @@ def _trade(
     )
 
 
-def _freshness(market: Market, end: When | None) -> list[str]:
-    found, age = [], time.time() * SECOND - int(market.time[-1])
+def too_old(market: Market | Book, end: When | None) -> list[str]:
+    """A warning, if the last bar is not today's and no earlier one was asked for."""
+    age = time.time() * SECOND - int(market.time[-1])
     if end is None and not market.synthetic and age > DAY + market.interval:
-        found.append(f"The last bar is {age / DAY:,.0f} days old, so this is no answer for today.")
-    if market.stale[-1]:
-        found.append("The last bar is stale: a leg did not trade, so its basis is an old one.")
-    return found
+        return [f"The last bar is {age / DAY:,.0f} days old, so this is no answer for today."]
+    return []

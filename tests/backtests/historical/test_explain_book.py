@@ -1,0 +1,184 @@
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from pytest import approx
+
+from carrywise import Account, Band, Strategy, backtest, explain, load_book
+from carrywise.backtests.historical.explain.positions import read_positions
+from carrywise.data.book import Group
+from carrywise.errors import InputError
+from carrywise.strategy.policies.allocation import Allocation
+from carrywise.units import HOUR, YEAR
+from tests.books import flows, series, small_book
+from tests.markets import START, small_market
+
+# The limit is 6,000: 60 ETH at 100, or 300 SOL at 20.
+ACCOUNT = Account(capital=8000, impact="none", staking=0, cash_rate=0, max_share=1)
+BOOK = "synthetic:book,years=1"
+
+
+def three(rows=3, **more):
+    prices = {"a-eth": 100, "b-eth": 100, "a-sol": 20}
+    markets = {name: small_market([price] * rows) for name, price in prices.items()}
+    deep = {name: replace(m, open_interest=series([600] * rows)) for name, m in markets.items()}
+    return small_book(deep, **more)
+
+
+def wanting(low, high=None, carry=(0.02, 0.10, 0.06), pace=math.inf):
+    class Wanting(Strategy):
+        def allocation(self, book, context):
+            signals = {"carry": np.broadcast_to(carry, context.listed.shape)}
+            return Allocation(lambda *_: Band(low, high or low, pace), signals=signals)
+
+    return Wanting()
+
+
+def test_trades_are_paired_and_priced_by_hand():
+    result = explain(three(), wanting([0, 0.2, 0.5]), ACCOUNT, position={"a-eth": 30})
+    assert [each.name for each in result.markets] == ["b-eth", "a-sol", "a-eth"]
+    assert [each.target for each in result.markets] == approx([12, 150, 0])
+    move, switch, buy = result.trades
+    assert (move.kind, move.source, move.destination) == ("move", "a-eth", "b-eth")
+    assert (move.notional, move.fees, move.gain) == approx((1200, 1.2, 96))  # no spot fee
+    assert (switch.kind, switch.coins_sold, switch.coins_bought) == ("switch", 18, approx(90))
+    assert (switch.fees, switch.gain) == approx((5.4, 72))
+    assert (buy.kind, buy.source, buy.fees, buy.gain) == ("buy", None, approx(1.8), approx(72))
+    assert [each.payback_days for each in result.trades] == approx([4.5625, 27.375, 9.125])
+    assert result.payback_days == approx(8.4 / 240 * 365)
+    assert "Move 12 from a-eth to b-eth" in repr(result)
+
+
+@pytest.mark.parametrize(("carry", "days"), [(-0.05, 10.95), (0.05, None)])
+def test_a_sale_pays_back_only_by_the_loss_that_it_avoids(carry, days):
+    result = explain(three(), wanting([0, 0, 0], carry=[carry] * 3), ACCOUNT, position="a-sol=50")
+    ((kind, payback),) = [(each.kind, each.payback_days) for each in result.trades]
+    assert (kind, payback) == ("sell", approx(days))
+    assert ("another reason" in repr(result)) == (days is None)
+
+
+def test_costs_add_up_to_what_a_backtest_charges():
+    impact = "spot_lambda=20,perp_lambda=5,spot_mu=30,perp_mu=10,kappa=400,q=300"
+    account = ACCOUNT.replace(impact=impact, close="none")
+    strategy = wanting([0.1, 0.3, 0.4], [1, 1, 1], pace=2000)
+    ledger = backtest(three(400), strategy, account, start=START)["Wanting"].ledger
+    result = explain(three(), strategy, account)
+    assert sum(each.fees for each in result.trades) == approx(-ledger["pnl_fees"].sum(), rel=2e-3)
+    charged = -ledger[["pnl_slippage", "pnl_impact"]].sum().sum()
+    assert sum(each.slippage for each in result.trades) == approx(charged, rel=1e-3)
+    assert result.markets[0].next_bar == approx(18 * -math.expm1(-2000 * HOUR / YEAR))
+
+
+def test_the_gain_is_after_crowding():
+    result = explain(three(), wanting([0, 0.5, 0]), ACCOUNT.replace(crowding=0.4))
+    assert result.gain == approx(3000 * (0.10 - 0.4 * (30 / 600 + 30 / 1200) / 2))
+
+
+def test_targets_keep_within_the_caps():
+    book = three(venues={"a": Group(max_share=0.3)})
+    result = explain(book, wanting([0.4, 0.0, 0.2]), ACCOUNT)
+    assert {m.name: m.target_share for m in result.markets} == approx(
+        {"a-eth": 0.2, "b-eth": 0, "a-sol": 0.1}
+    )
+
+
+def test_flows_since_the_start_are_in_the_equity():
+    account = ACCOUNT.replace(flows=flows({1: 2000}))
+    assert explain(three(), "hold", account).equity == 8000
+    assert explain(three(), "hold", account, start=START).equity == 10_000
+    assert explain(three()["a-eth"], "hold", account, start=START).limit == approx(75)
+
+
+def test_from_a_backtests_positions_it_names_that_runs_next_trade():
+    book, account = load_book(BOOK), Account(impact="none", delay=0, close="none")
+    run = backtest(book, "banded", account, start="2020-05-01")["banded"]
+    time, traded = run.ledger["time"], run.ledger["traded"]
+    rows = traded[1:].nlargest(3).index
+    assert traded[rows].min() > 1e5
+    for row in rows:
+        result = explain(
+            book,
+            account=account.replace(capital=run.ledger["equity"][row - 1]),
+            position=run.positions.iloc[row - 1],
+            start="2020-05-01",
+            end=time[row].to_pydatetime(),
+        )
+        targets = {each.name: each.target for each in result.markets}
+        assert targets == approx(dict(run.positions.iloc[row, 1:]), rel=5e-3)
+
+
+def test_at_its_break_even_hazard_a_market_forecasts_no_carry(synthetic):
+    book = replace(load_book(BOOK), venues={"alpha": Group(hazard=0.02, loss=0.4)})
+    account = Account(staking=0.3)
+
+    def first(book):
+        return next(m for m in explain(book, account=account).markets if m.name == "alpha-eth")
+
+    hazard = first(book).break_even_hazard
+    assert first(replace(book, venues={"alpha": Group(loss=0.4)})).break_even_hazard == hazard
+    assert first(replace(book, venues={"alpha": Group(None, hazard, 0.4)})).carry == approx(0)
+
+    account = Account(staking=0.3, hazard=0.1, loss=0.5)
+    hazard = explain(synthetic, account=account).break_even_hazard
+    assert explain(synthetic, account=account.replace(hazard=hazard)).carry == approx(0)
+    # Recent carry is not net of defaults, so they must not be added back to it.
+    recent = explain(synthetic, "threshold", account)
+    safe = explain(synthetic, "threshold", account.replace(hazard=0))
+    assert recent.break_even_hazard == approx(safe.carry / 0.5)
+
+
+@pytest.mark.parametrize("strategy", ["hold", "threshold", "rotate", "feedback", "cash"])
+def test_every_strategy_ranks_the_markets(strategy):
+    carry = [each.carry for each in explain(load_book(BOOK), strategy).markets]
+    assert carry == sorted(carry, reverse=True)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a,1.5\n=b c,2\n",
+        "\ufeffMarket;Coins\r\n a ;1.5\r\n=b c;2\r\n\r\n",
+        "a\t=b c\n1.5\t2\n",
+        "time,a,'=b c\n1970-01-01T00:00:00Z,9,9\n2020-01-01T00:00:00Z,1.5,2\n2030-01-01,0,0\n",
+    ],
+)
+def test_files_of_positions(tmp_path, text):
+    (path := tmp_path / "held.csv").write_text(text)
+    assert list(read_positions([str(path)], ["a", "=b c", "d"], 1_700_000_000_000)) == [1.5, 2, 0]
+
+
+@pytest.mark.parametrize(
+    ("position", "words"),
+    [
+        (5, "in which market"),
+        ("a-eht=1", "Did you mean 'a-eth'"),
+        ("a-eth=1,a-eth=2", "twice"),
+        ("a-eth=1,5", "not a number"),
+        ("a-eth=-1", "-1 for a-eth"),
+        ({"a-eth": math.nan}, "nan for a-eth"),
+        ({"a-eth": 50, "b-eth": 50}, "cannot hold"),
+        ("missing.csv", "a file that exists"),
+    ],
+)
+def test_bad_positions_are_refused(position, words):
+    with pytest.raises(InputError, match=words):
+        explain(three(), "hold", ACCOUNT, position=position)
+
+
+def test_a_market_that_has_ended_cannot_be_held():
+    book = small_book({"a-eth": small_market([100] * 9), "a-sol": small_market([20] * 5)})
+    assert "(not trading)" in repr(explain(book, "hold", ACCOUNT))
+    with pytest.raises(InputError, match=r"holds a-sol.*Set"):
+        explain(book, "hold", ACCOUNT, position="a-sol=1")
+
+
+def test_the_command(cli):
+    flat = cli("explain", BOOK, "--staking", "0.3", "--json").json
+    assert {trade["kind"] for trade in flat["trades"]} == {"buy"}
+    assert 0 < flat["payback_days"] < 10
+    held = [f"--position={each['name']}={each['target']}" for each in flat["markets"]]
+    after = cli("explain", BOOK, "--staking", "0.3", *held)
+    assert "No trade" in after.out
+    assert "synthetic" in after.out
+    assert cli("explain", BOOK, "--position", "3").status == 2
