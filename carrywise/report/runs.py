@@ -69,7 +69,7 @@ def run_charts(
     trading = [(name, run) for name, run in runs.items() if not isinstance(run.strategy, Cash)]
     detailed = dict(trading[:MOST_DETAILED])
     book = market if isinstance(market, Book) and len(market.members) > 1 else None
-    flows = any("forced_sale" in run.ledger for run in runs.values())
+    flows = any(run.flows for run in runs.values())
     yield _equity(time, runs, extra, colour, flows)
     if book is not None and detailed:
         yield allocation_chart(book, detailed)
@@ -99,10 +99,15 @@ def lead_chart(
     market: Bars, runs: Runs, name: str, base: Run, colour: Mapping[str, str], caption: str
 ) -> Chart:
     """Each run's net asset value over that of `base`."""
-    level = base.ledger["nav"].where(base.ledger["nav"] > 0)
-    lead = [line(market.time, r.ledger["nav"] / level - 1, n, colour[n]) for n, r in runs.items()]
+    level = np.where(_worth(base) > 0, _worth(base), np.nan)
+    lead = [line(market.time, _worth(r) / level - 1, n, colour[n]) for n, r in runs.items()]
     panel = Panel("Lead so far", first_on_top(lead), "+~%")
     return chart(f"against_{name}", f"Lead over {name}", caption, panel)
+
+
+def _worth(run: Run) -> Floats:
+    """Equity, unless flows move it."""
+    return run.ledger["nav" if run.flows else "equity"].to_numpy()
 
 
 def _against(
@@ -140,10 +145,10 @@ def _equity(time: Ints, runs: Runs, extra: Runs, colour: Mapping[str, str], flow
         dash = "dot" if name in extra else "solid"
         return line(time, series, name, colour[name], width=width, dash=dash)
 
-    ledgers = {name: run.ledger for name, run in {**runs, **extra}.items()}
-    label, column = ("Net asset value", "nav") if flows else ("Equity", "equity")
-    levels = [draw(name, each[column].to_numpy(), 1.6) for name, each in ledgers.items()]
-    falls = [draw(name, -drawdown(each["nav"].to_numpy()), 1) for name, each in ledgers.items()]
+    worth = {name: _worth(run) for name, run in {**runs, **extra}.items()}
+    levels = [draw(name, series, 1.6) for name, series in worth.items()]
+    falls = [draw(name, -drawdown(series), 1) for name, series in worth.items()]
+    label = "Net asset value" if flows else "Equity"
     unit = "for a unit that began at 1, so that no flow moves it" if flows else "in money"
     return chart(
         "equity",

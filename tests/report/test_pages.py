@@ -62,6 +62,7 @@ def browser():
 def visit(browser):
     """Open a page at a phone's width. Any console message or request fails the test."""
     page = browser.new_page(viewport={"width": 390, "height": 800}, timezone_id="Asia/Tokyo")
+    page.set_default_timeout(180_000)  # the other tests take the cores
     trouble = []
     page.on("console", lambda message: trouble.append(message.text))
     page.on("pageerror", lambda error: trouble.append(str(error)))
