@@ -168,7 +168,7 @@ def report_deflation(samples: int) -> None:
     Each run's mean over all the seeds is taken off its returns, which leaves their regimes.
     """
     print("| Market | Passed |\n|---|---|")
-    grid = [Threshold(window_days=d, level=x) for d in (7, 30, 90) for x in (-0.05, 0, 0.05)]
+    grid = [Threshold(window_days=d, level=x) for d in (7, 30, 90) for x in (0, 0.03, 0.06)]
     for market in MARKETS:
         results = (draw(market, seed, 3, grid) for seed in range(samples // 2))
         daily = np.array([[daily_returns(r.ledger) for r in x.runs.values()] for x in results])

@@ -114,7 +114,7 @@ def _sureness(gain: Gain, years: float) -> str:
         return "over too few days to tell from luck"
     if gain.low <= 0 <= gain.high:
         return "which could be luck"
-    # Under a year, the interval too often misses a regime that outlasts the run.
+    # A regime that outlasts the whole run leaves no trace for the interval to measure.
     if years < WHOLE_YEAR:
         return "steadily, but in less than a year, which may be one regime"
     return "which is unlikely to be luck"
