@@ -6,11 +6,13 @@ from numpy.typing import ArrayLike
 from carrywise.strategy.account import Account
 from carrywise.strategy.costs import Costs
 from carrywise.strategy.estimation.schedule import FIT_WINDOW, REFIT_EVERY
+from carrywise.strategy.policies.book_context import AnyContext
 from carrywise.strategy.policies.context import capital_at
 from carrywise.units import DAY, YEAR, Floats, Ints
 
 TURNING = 52.0  # a year: a position turns within a week or so
 _LEAST_CARRY = 0.01  # what idle cash is taken to forgo, however little the trade pays
+_GROWTH_SEEN, _GROWTH_LASTS = 30 * DAY, 0.5  # the part of recent growth that is expected to go on
 
 
 def planned_lambda(costs: Costs) -> float:
@@ -19,6 +21,12 @@ def planned_lambda(costs: Costs) -> float:
     It is exact for a position that swings at the angular frequency `TURNING`.
     """
     return costs.lambda_ + costs.mu * (costs.kappa + costs.q) / (costs.kappa**2 + TURNING**2)
+
+
+def expected_growth(context: AnyContext, times: Ints) -> Floats:
+    """The mints to come, as a share of the fund a year. Recent net redemptions count as none."""
+    minted = 1 - context.capital_at(times - _GROWTH_SEEN) / context.capital_at(times)
+    return _GROWTH_LASTS * np.maximum(minted, 0.0) * YEAR / _GROWTH_SEEN
 
 
 def redemption_buffers(

@@ -20,8 +20,8 @@ from carrywise.strategy.policies.joint.forecast import (
 )
 from carrywise.strategy.policies.joint.network import Records
 from carrywise.strategy.policies.joint.rule import Outlook, bands
-from carrywise.strategy.policies.sizing import planned_lambda, redemption_buffers
-from carrywise.units import DAY, YEAR, Floats, Ints
+from carrywise.strategy.policies.sizing import expected_growth, planned_lambda, redemption_buffers
+from carrywise.units import DAY, YEAR, Floats
 
 # The horizon over which a trade must earn its cost, at this cost and this swing in funding.
 _HORIZON, _USUAL_COST, _USUAL_SWING = 16 * DAY / YEAR, 0.0015, 0.05
@@ -30,7 +30,6 @@ _USUAL_WAIT = 0.0125  # what waiting costs a year on a usual trade: 5% on a quar
 # Building a position x costs it μ q x² / 2κ of funding, which only a sale gives back. Writing
 # that off over a year is the same as always adding to the position at this rate.
 _REBUILT = 0.5
-_GROWTH_SEEN, _GROWTH_LASTS = 30 * DAY, 0.5  # the part of recent growth that is expected to go on
 
 
 def joint_allocation(
@@ -122,7 +121,7 @@ def _book(
     )
     lambda_ *= book["notional"]
     book["horizon"] = _horizon(fee + np.sqrt(lambda_ * _USUAL_WAIT), swing)
-    book["building"] = _REBUILT + _GROWTH_LASTS * _growth(context, time)
+    book["building"] = _REBUILT + expected_growth(context, time)
     best = np.where(markets["tradable"], markets["carry"], 0.0).max(axis=1)
     buffers = redemption_buffers(
         account, context.start, time, context.book.interval, fee, lambda_, best
@@ -139,9 +138,3 @@ def _horizon(cost: Floats, swing: Floats) -> Floats:
     """
     ratio = (cost / _USUAL_COST) ** 2 * _USUAL_SWING / np.maximum(swing, 1e-9)
     return np.clip(_HORIZON * np.cbrt(np.nan_to_num(ratio, nan=1.0)), *_HORIZONS)
-
-
-def _growth(context: BookContext, time: Ints) -> Floats:
-    """Recent net mints as a share of the fund, a year. Net redemptions count as none."""
-    minted = 1 - context.capital_at(time - _GROWTH_SEEN) / context.capital_at(time)
-    return np.maximum(minted, 0.0) * YEAR / _GROWTH_SEEN
