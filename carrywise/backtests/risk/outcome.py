@@ -38,7 +38,7 @@ class Outcome:
 
     title: str
     loss: float  # the furthest that it fell behind the unshocked run's
-    loss_money: float  # the same, over the units that are still held then
+    loss_money: float  # the same, over the eve's units that are still held then
     drawdown: float  # from its highest since the eve of the shock
     recovery_days: float  # from the shock until that high is regained; NaN if it never is
     usual_recovery_days: float  # to earn the drawdown back at the unshocked run's mean return
@@ -81,11 +81,14 @@ def run_scenario(
     path = ledger[["time", "equity", "exposure"]].assign(
         unshocked=calm["equity"], nav=nav, unshocked_nav=unshocked
     )
+    # Units that are minted after the shock did not lose by it.
+    units = _units(ledger, nav, window)
+    staying = np.cumprod(np.append(units[0], np.minimum(ratio(units[1:], units[:-1]), 1)))
     limit = stressed.before("equity") * account.limit
     return Outcome(
         title=title,
         loss=float(share.max()),
-        loss_money=float((behind * _units(ledger, nav, window))[share.argmax()]),
+        loss_money=float((behind * staying)[share.argmax()]),
         drawdown=worst,
         recovery_days=float(recovery),
         usual_recovery_days=float(usual),

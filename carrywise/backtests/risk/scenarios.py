@@ -71,18 +71,22 @@ def _deleveraging(stressed: StressedRun, shocks: Shocks) -> Run:
 def _venue_failure(stressed: StressedRun, shocks: Shocks) -> Run:
     account = stressed.context.account
 
+    # Coins that went with the margin can neither fall nor cost anything to sell.
+    kept = 1 - shocks.forfeit * (1 - account.haircut) if account.margin == "spot" else 1.0
+
     def outage(arrays: BookArrays) -> BookArrays:
-        until = stressed.rows_within(shocks.outage_days).stop
+        until, fewer = stressed.rows_within(shocks.outage_days).stop, arrays.terms.copy()
+        for name, power in (("spot_fee", 1), ("spot_slippage", 2), ("root_mu", 1)):
+            fewer[name] *= kept**power
         for index in np.flatnonzero(stressed.hit):
             market, sold = stressed.book.members[index].market, stressed.row
             if stressed.held[index]:  # the spot leg is sold elsewhere first
                 row = market.row(stressed.time)
                 sold += sale_row(market, row, account.delay) - row
+                arrays.bars["period"][sold, index] += len(fewer)
             arrays.bars["stale"][sold + 1 : until, index] = True
-        return arrays
+        return arrays._replace(terms=np.concatenate([arrays.terms, fewer]))
 
-    # Coins that went with the margin cannot fall as well.
-    kept = 1 - shocks.forfeit * (1 - account.haircut) if account.margin == "spot" else 1.0
     return stressed.jump(0.0, shocks.slide * kept, _closed_out(stressed, shocks.forfeit), outage)
 
 

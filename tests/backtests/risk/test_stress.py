@@ -98,6 +98,14 @@ def test_coins_that_are_margin_rise_with_a_gap_and_fall_with_a_depeg():
     assert not mild["gap"].liquidations
     # The coins that went with the venue do not slide too.
     assert mild["venue_failure"].loss == pytest.approx(0.8 + 0.8 * 0.25 * 0.1)
+    dear = outcomes(account=account.replace(spot_fee=0.01), shocks={"slide": 0})
+    assert dear["venue_failure"].loss == pytest.approx(0.8 + 0.8 * 0.25 * 0.01, abs=1e-3)
+
+
+def test_money_that_comes_after_a_shock_did_not_lose_by_it():
+    mint = Flows("flows", np.array([101 * DAY]), np.array([5e6]))
+    lost = outcomes(account=FREE.replace(flows=mint), at=100 * DAY)["venue_failure"]
+    assert lost.loss_money == pytest.approx(325_000)
 
 
 def test_a_coin_that_is_not_staked_has_no_peg_to_lose():
