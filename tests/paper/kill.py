@@ -1,6 +1,7 @@
-"""Replay into the journal named, with `kill -9` again and again. Prints the bars after each.
+"""Replay a `market` or a `book` into a journal, with `kill -9` again and again.
 
-Forking spares every attempt the imports. It is a program because pytest has threads.
+It prints the bars after each. Forking spares every attempt the imports. It is a program because
+pytest has threads.
 """
 
 import multiprocessing
@@ -13,22 +14,32 @@ from tempfile import TemporaryDirectory
 from carrywise.backtests.synthetic.markets import eth_like
 from carrywise.paper.replay import replay
 from carrywise.paper.status import status
-
-BOUNDS = {"start": "2020-03-01", "end": "2020-04-05"}
-
-
-def market():
-    return eth_like(seed=1, years=0.3)
+from carrywise.strategy.account import Account
+from tests.paper import books
 
 
-def main(journal):
-    history, chance, fork = market(), random.Random(0), multiprocessing.get_context("fork")
+def case(kind):
+    """The data, the strategy, the account and the bounds."""
+    if kind == "book":
+        account = Account(flows=books.FLOWS, margin="venue", transfer_delay=2)
+        return books.small_book(), "banded", account, books.BOUNDS
+    return (
+        eth_like(seed=1, years=0.3),
+        "feedback",
+        Account(),
+        {"start": "2020-03-01", "end": "2020-04-05"},
+    )
+
+
+def main(kind, journal):
+    history, *settings, bounds = case(kind)
+    chance, fork = random.Random(0), multiprocessing.get_context("fork")
     with TemporaryDirectory() as scratch:  # loads the compiled step
-        replay(history, Path(scratch, "warm.db"), "feedback", start="2020-03-01", end="2020-03-02")
+        replay(history, Path(scratch, "warm.db"), *settings, start="2020-03-01", end="2020-03-02")
     while not (journal.exists() and status(journal).progress.finished):
         heard, say = fork.Pipe(duplex=False)
-        options = {"tell": say.send, **BOUNDS}
-        child = fork.Process(target=replay, args=(history, journal, "feedback"), kwargs=options)
+        options = {"tell": say.send, **bounds}
+        child = fork.Process(target=replay, args=(history, journal, *settings), kwargs=options)
         child.start()
         say.close()
         # A third of the kills fall while the journal is being made or opened.
@@ -36,7 +47,7 @@ def main(journal):
             child.join(chance.uniform(0, 0.06))
         else:
             with suppress(EOFError):
-                for _ in range(chance.randint(1, 40)):
+                for _ in range(chance.randint(1, 6 if kind == "book" else 40)):
                     heard.recv()
             child.join(chance.uniform(0, 0.002))
         child.kill()
@@ -46,4 +57,4 @@ def main(journal):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main(sys.argv[1], Path(sys.argv[2]))

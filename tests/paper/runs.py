@@ -110,16 +110,20 @@ class Rig:
                 raise Stopped
 
         timing = self.server.timing(sleep=sleep, patience=1)
-        client = Client(
-            f"{self.venue}:ETH", interval=self.interval, base_url=self.server.url, timing=timing
-        )
+        clients, file = self.connect(timing)
         settings = {"history": 9 * DAY, "account": Account()} | self.settings | changes
         strategy = as_strategy(settings.pop("strategy", "hold"))
         told = self.notices.append
         try:
-            Live([client], self.path, strategy, once=until is None, tell=told, **settings).run()
+            Live(
+                clients, self.path, strategy, file=file, once=until is None, tell=told, **settings
+            ).run()
         except Stopped:
             assert until is not None
+
+    def connect(self, timing):
+        route = {"interval": self.interval, "base_url": self.server.url, "timing": timing}
+        return [Client(f"{self.venue}:ETH", **route)], None
 
     def said(self, kind):
         return [notice.message for notice in self.notices if notice.kind == kind]

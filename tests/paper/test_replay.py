@@ -93,15 +93,17 @@ def test_real_gaps_and_crashes_replay_as_they_backtest(real_market, journal, str
     assert_same_ledger(journal, expected(market, strategy, start=start))
 
 
-def test_a_replay_that_is_killed_at_many_random_moments_still_equals_the_backtest(journal):
-    command = [sys.executable, "-m", "tests.paper.kill", journal]
+@pytest.mark.parametrize("kind", ["market", "book"])
+def test_a_replay_that_is_killed_at_many_random_moments_still_equals_the_backtest(journal, kind):
+    command = [sys.executable, "-m", "tests.paper.kill", kind, journal]
     root = Path(__file__).parents[2]
     done = subprocess.run(command, capture_output=True, text=True, cwd=root)
     assert done.returncode == 0, done.stderr
     booked = list(map(int, done.stdout.split()))
     assert booked == sorted(booked)
     assert len(set(booked)) > 20
-    assert_same_ledger(journal, expected(kill.market(), "feedback", **kill.BOUNDS))
+    *arguments, bounds = kill.case(kind)
+    assert_same_ledger(journal, expected(*arguments, **bounds))
 
 
 def test_the_command_carries_on_after_each_signal(cli, journal):

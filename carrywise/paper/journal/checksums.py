@@ -6,6 +6,7 @@ time says where damage begins, and lets a late row join a time that already has 
 
 import sqlite3
 from collections.abc import Iterable
+from functools import cache
 from typing import Any
 from zlib import crc32
 
@@ -103,5 +104,9 @@ def numbers(db: sqlite3.Connection, query: str, *values: Any) -> Floats:
     cursor = db.cursor()
     cursor.row_factory = None
     width = len(cursor.execute(query, values).description)
-    record: Any = np.dtype((np.float64, (width,)))
-    return np.fromiter(cursor, record)
+    return np.fromiter(cursor, _record(width))
+
+
+@cache
+def _record(width: int) -> Any:
+    return np.dtype((np.float64, (width,)))

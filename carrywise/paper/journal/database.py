@@ -2,7 +2,7 @@
 
 import json
 import sqlite3
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -31,6 +31,7 @@ class Journal:
         self.path, self.db = path, db
         db.row_factory = sqlite3.Row
         self._written: dict[tuple[str, int | None], None] = {}
+        self._statements: dict[Hashable, tuple[list[str], str]] = {}
 
     @cached_property
     def layout(self) -> dict[str, list[str]]:
@@ -64,17 +65,29 @@ class Journal:
 
     def insert(self, table: str, row: Mapping[str, Any], *, replace: bool = False) -> None:
         """Add a row. Unless it may `replace`, a second row for the same time is an error."""
-        self.add(table, {key: [value] for key, value in row.items()}, replace=replace)
+        names, query = self._statement(table, tuple(row), replace)
+        self.db.execute(query, values := _plain(map(row.__getitem__, names)))
+        if table in CHECKED:
+            self.wrote(table, [values[names.index(CHECKED[table])]])
 
     def add(self, table: str, columns: Mapping[str, Any], *, replace: bool = False) -> None:
-        """Add rows, given by column as lists or arrays."""
-        names = [name for name in self.layout[table] if name in columns]
-        values = [_plain(columns[name]) for name in names]
-        verb, marks = "REPLACE" if replace else "INSERT", ",".join("?" * len(names))
-        query = f"{verb} INTO {table} ({','.join(names)}) VALUES ({marks})"
+        """Add rows, given by column: as arrays, or as lists of plain values."""
+        names, query = self._statement(table, tuple(columns), replace)
+        values = [v if isinstance(v := columns[name], list) else v.tolist() for name in names]
         self.db.executemany(query, zip(*values, strict=True))
         if table in CHECKED:
             self.wrote(table, values[names.index(CHECKED[table])])
+
+    def _statement(self, table: str, keys: tuple[str, ...], replace: bool) -> tuple[list[str], str]:
+        """The keys for which a table has columns, and how to add a row of them."""
+        if (key := (table, keys, replace)) not in self._statements:
+            names = [name for name in self.layout[table] if name in keys]
+            verb, marks = "REPLACE" if replace else "INSERT", ",".join("?" * len(names))
+            self._statements[key] = (
+                names,
+                f"{verb} INTO {table} ({','.join(names)}) VALUES ({marks})",
+            )
+        return self._statements[key]
 
     def wrote(self, table: str, times: Sequence[int] | None = None) -> None:
         """Note that a table has changed at some times, or throughout."""
@@ -87,7 +100,7 @@ class Journal:
         """Note that tables or columns have been added, or rows changed at any time."""
         for name in ("layout", "checksums"):
             vars(self).pop(name, None)
-        self._written = {(table, None): None for table in CHECKED}
+        self._written, self._statements = {(table, None): None for table in CHECKED}, {}
 
     def add_event(self, time: int, kind: str, message: str) -> None:
         self.insert("events", {"time": time, "kind": kind, "message": message})
@@ -149,6 +162,4 @@ class Journal:
 
 def _plain(values: Iterable[Any]) -> list[Any]:
     """sqlite3 takes NumPy's integers and booleans for bytes, so False would read back as true."""
-    if isinstance(values, np.ndarray):
-        return values.tolist()
     return [value.item() if isinstance(value, np.generic) else value for value in values]

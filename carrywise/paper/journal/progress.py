@@ -96,10 +96,10 @@ def pack(state: BookState, arrays: BookArrays) -> dict[str, Any]:
     if arrays.rules.margin == VENUE:
         clock, ring = int(fund["clock"]), state.transfers.shape[1]
         packed |= {name: state.venues[name].tolist() for name in ("balance", "in_transit")}
-        packed["transfers"] = [  # a venue, the bars that are left, and an amount
+        packed["transfers"] = sorted(  # a venue, the bars that are left, and an amount
             [venue, (slot - clock) % ring, float(state.transfers[venue, slot])]
             for venue, slot in np.argwhere(state.transfers).tolist()
-        ]
+        )
     return packed
 
 

@@ -93,7 +93,7 @@ class LiveTrader(Trader):
     def _due(self, flow: Pending, time: int) -> bool:
         """A flow does not land in a missed bar that had closed before it was recorded."""
         missed = self._clock >= time + self.setup.interval
-        return not (missed and time < flow.recorded_at <= self._clock)
+        return super()._due(flow, time) and not (missed and time < flow.recorded_at <= self._clock)
 
     def _prepare(self, book: Book, row: int) -> bool:
         self._failure = None

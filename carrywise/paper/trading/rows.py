@@ -131,10 +131,12 @@ def write_bar(
     keys = {"time": [time] * markets, "market": names}
     bands = dict(zip(Decisions._fields, decision.bands.tolist(), strict=True))
     signals = [{k: v[index] for k, v in decision.signals.items()} for index in range(markets)]
+    # A book's lines would be long with the signals, which have a column of their own.
+    shown = [{}] * markets if journal.is_book else signals
     reasons = [
         f"{decision.failure or describe_band(low, high, own, scale)}; {outcome.words}"
         for low, high, scale, own, outcome in zip(
-            bands["low"], bands["high"], bands["scale"], signals, outcomes, strict=True
+            bands["low"], bands["high"], bands["scale"], shown, outcomes, strict=True
         )
     ]
     said = {"signals": list(map(_as_json, signals)), "reason": reasons}

@@ -36,9 +36,11 @@ class Contexts:
         return context
 
     def stop(self, book: Book, row: int) -> int:
-        """Where a stretch from `row` ends: at the next refit, if not before."""
+        """Where a stretch from `row` ends: at the next refit or listing, if not before."""
         time = int(book.time[row])
-        return min(book.row(time - (time - self.start) % REFIT_EVERY + REFIT_EVERY), row + LONGEST)
+        listings = (int(market.time[0]) for market in book if len(market) and market.time[0] > time)
+        refit = time - (time - self.start) % REFIT_EVERY + REFIT_EVERY
+        return min(book.row(min([refit, *listings])), row + LONGEST)
 
 
 class Stretch:

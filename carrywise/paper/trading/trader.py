@@ -190,7 +190,7 @@ class Trader:
         return 0.0 if given is None else float(given.level(np.array([time]))[0])
 
     def _due(self, flow: flows.Pending, time: int) -> bool:
-        return True
+        return time > flow.time  # which a recovered copy may not have reached
 
     def _land(self, time: int, due: list[flows.Pending], declined: list[flows.Pending]) -> None:
         for flow in due:

@@ -70,16 +70,16 @@ CREATE TABLE decisions (
     time INTEGER PRIMARY KEY, low REAL NOT NULL, high REAL NOT NULL, pace REAL NOT NULL,
     shift REAL NOT NULL, signals TEXT NOT NULL, reason TEXT NOT NULL
 );
-INSERT INTO "decisions" VALUES(1704931200000,0.8,1.0,Inf,0.0,'{}','band 80% to 100%; first bar, no trade');
-INSERT INTO "decisions" VALUES(1704934800000,0.8,1.0,Inf,0.0,'{}','band 80% to 100%; bought 304.94, fees 930.38, slippage 366.97 (expected 379.10)');
-INSERT INTO "decisions" VALUES(1704938400000,0.8,1.0,Inf,0.0,'{}','band 80% to 100%; no trade');
-INSERT INTO "decisions" VALUES(1704942000000,0.8,1.0,Inf,0.0,'{}','band 80% to 100%; no trade');
-INSERT INTO "decisions" VALUES(1704945600000,0.8,1.0,Inf,0.0,'{}','band 80% to 100%; no trade');
-INSERT INTO "decisions" VALUES(1704949200000,0.8,1.0,Inf,0.0,'{}','band 80% to 100%; no trade');
-INSERT INTO "decisions" VALUES(1704952800000,0.8,1.0,Inf,0.0,'{}','band 80% to 100%; no trade');
-INSERT INTO "decisions" VALUES(1704956400000,0.8,1.0,Inf,0.0,'{}','band 80% to 100%; no trade');
-INSERT INTO "decisions" VALUES(1704960000000,0.8,1.0,Inf,0.0,'{}','band 80% to 100%; no trade');
-INSERT INTO "decisions" VALUES(1704963600000,0.8,1.0,Inf,0.0,'{}','band 80% to 100%; no trade');
+INSERT INTO "decisions" VALUES(1704931200000,0.8,1.0,9e999,0.0,'{}','band 80% to 100%; first bar, no trade');
+INSERT INTO "decisions" VALUES(1704934800000,0.8,1.0,9e999,0.0,'{}','band 80% to 100%; bought 304.94, fees 930.38, slippage 366.97 (expected 379.10)');
+INSERT INTO "decisions" VALUES(1704938400000,0.8,1.0,9e999,0.0,'{}','band 80% to 100%; no trade');
+INSERT INTO "decisions" VALUES(1704942000000,0.8,1.0,9e999,0.0,'{}','band 80% to 100%; no trade');
+INSERT INTO "decisions" VALUES(1704945600000,0.8,1.0,9e999,0.0,'{}','band 80% to 100%; no trade');
+INSERT INTO "decisions" VALUES(1704949200000,0.8,1.0,9e999,0.0,'{}','band 80% to 100%; no trade');
+INSERT INTO "decisions" VALUES(1704952800000,0.8,1.0,9e999,0.0,'{}','band 80% to 100%; no trade');
+INSERT INTO "decisions" VALUES(1704956400000,0.8,1.0,9e999,0.0,'{}','band 80% to 100%; no trade');
+INSERT INTO "decisions" VALUES(1704960000000,0.8,1.0,9e999,0.0,'{}','band 80% to 100%; no trade');
+INSERT INTO "decisions" VALUES(1704963600000,0.8,1.0,9e999,0.0,'{}','band 80% to 100%; no trade');
 CREATE TABLE events (
     id INTEGER PRIMARY KEY, time INTEGER NOT NULL, kind TEXT NOT NULL, message TEXT NOT NULL
 );

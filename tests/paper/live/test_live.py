@@ -287,9 +287,15 @@ def test_a_jump_in_the_basis_that_lasts_is_believed(rig):
     assert ledger["perp"][hour(6)] == rig.row("perp", hour(6))[4]
 
 
-def test_a_frozen_book_with_no_stamp_is_noticed(rig):
-    rig.during(3, 3, rig.history, "book_age", {"spot": HOUR})
-    rig.run(hour(4), strategy=Restless)
+@pytest.mark.parametrize("once", [False, True])
+def test_a_frozen_book_with_no_stamp_is_noticed(rig, once):
+    for count in range(4) if once else ():
+        rig.server.clock.now = hour(count) + MINUTE
+        rig.history.book_age = {"spot": HOUR} if count == 3 else {}
+        rig.run(strategy=Restless)
+    if not once:
+        rig.during(3, 3, rig.history, "book_age", {"spot": HOUR})
+        rig.run(hour(4), strategy=Restless)
     assert "unchanged since the last bar" in rig.said("trouble")[0]
     assert hour(3) not in rig.table("fills").index
 

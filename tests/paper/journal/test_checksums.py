@@ -1,0 +1,124 @@
+"""Any change to a journal's rows is named, and a run can carry on from before it."""
+
+import shutil
+import sqlite3
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+from carrywise.errors import InputError
+from carrywise.paper.journal.opening import reading
+from carrywise.paper.journal.recovery import recover
+from carrywise.paper.journal.schema import CHECKED
+from carrywise.paper.status import status
+from carrywise.paper.trading.flows import record_flow
+from carrywise.strategy.account import Account
+from carrywise.units import DAY, show_time
+from tests.paper.books import BAR, FLOWS, OPENS, contents, small_book
+from tests.paper.runs import execute, hour, replay_part
+
+BOUNDS = {"start": OPENS, "end": OPENS + 10 * DAY}
+ACCOUNT = Account(flows=FLOWS, margin="venue", transfer_delay=3)
+
+
+def run(kind, path, bars=999):
+    book = small_book().between(OPENS - 20 * DAY, None)
+    market = book if kind == "book" else book.members[0].market
+    replay_part(bars, market, path, "banded", ACCOUNT.replace(staking=0.3), **BOUNDS)
+
+
+@pytest.fixture(scope="module", params=["single", "book"])
+def sound(request, tmp_path_factory):
+    path = tmp_path_factory.mktemp("sound") / f"{request.param}.db"
+    run(request.param, path, 15)
+    record_flow(path, 1e5)
+    run(request.param, path)
+    return path
+
+
+def test_the_least_change_to_any_column_names_its_table_and_time(sound, journal):
+    with reading(sound) as opened:
+        layout, end = opened.layout, opened.progress().time
+    tried = set()
+    for table, columns in layout.items():
+        with closing(sqlite3.connect(sound)) as db:
+            rows = db.execute(f"SELECT rowid, * FROM {table}").fetchall()
+        if table == "checksums" or not rows:
+            continue
+        rowid, *values = rows[len(rows) // 2]
+        row = dict(zip(columns, values, strict=True))
+        changes = [(f"DELETE FROM {table}", ())]
+        for name, value in row.items():
+            if (table, name) not in (("state", "id"), ("ledger", "time")) and name != CHECKED.get(
+                table
+            ):
+                nudged = {float: lambda v: np.nextafter(v, np.inf), str: lambda v: v + " "}
+                other = nudged.get(type(value), lambda v: (v or 0) + 99)(value)
+                changes.append((f"UPDATE {table} SET {name} = ?", (other,)))
+        for sql, given in changes:
+            shutil.copy(sound, journal)
+            with closing(sqlite3.connect(journal)) as db, db:
+                db.execute("PRAGMA synchronous = OFF")
+                db.execute(f"{sql} WHERE rowid = {rowid}", given)
+            when = show_time(row[CHECKED[table]] if table in CHECKED else end)
+            with pytest.raises(InputError, match=f"its {table} table has changed at {when}[.;]"):
+                status(journal)
+            tried.add(table)
+    assert tried >= {*layout} - {"checksums", "fits"}
+
+
+@pytest.mark.parametrize(
+    ("sql", "bar"),
+    [
+        ("UPDATE bars SET mark_high = 2 * mark_high WHERE time = {}", 9),
+        ("UPDATE decisions SET low = 'x' WHERE time >= {}", 1),
+        ("UPDATE ledger SET pnl_peg = NULL WHERE time = {}", 20),
+        ("UPDATE settlements SET time = time + 1 WHERE time = {}", 12),
+        ("UPDATE checksums SET bars = bars + 1 WHERE time = {}", 5),
+        ("INSERT INTO events (time, kind, message) VALUES ({}, 'limit', '')", 30),
+        ("UPDATE state SET equity = 2 * equity -- {}", 31),
+    ],
+)
+def test_a_copy_carries_on_from_the_last_sound_bar(cli, sound, journal, tmp_path, sql, bar):
+    execute(shutil.copy(sound, journal), sql.format(OPENS + bar * BAR))
+    before, copy = journal.read_bytes(), tmp_path / "copy.db"
+    for command in (("status",), ("report",), ("deposit", 5)):
+        refused = cli("paper", *command, "--journal", journal)
+        assert (refused.status, "paper recover" in refused.err) == (2, True)
+    assert cli("paper", "recover", "--journal", journal, "--out", copy).status == 0
+    assert journal.read_bytes() == before
+    assert status(copy).to_dict()["bars"] == bar
+    assert status(copy).to_dict()["flows"]["pending"] == [1e5] * (bar <= 15)
+    run(sound.stem, copy)
+    assert contents(copy, "events", "checksums") == contents(sound, "events", "checksums")
+
+
+def test_what_cannot_be_recovered_is_said(sound, journal, tmp_path):
+    shutil.copy(sound, journal)
+    with pytest.raises(InputError, match="is sound"):
+        recover(journal, tmp_path / "copy.db")
+    execute(journal, f"UPDATE bars SET spot = 1 WHERE time = {OPENS - DAY}")
+    with pytest.raises(InputError, match="exists"):
+        recover(journal, journal)
+    with pytest.raises(InputError, match="none is sound"):
+        recover(journal, tmp_path / "copy.db")
+    assert not (tmp_path / "copy.db").exists()
+
+
+def test_a_users_own_tables_and_a_vacuum_are_no_damage(sound, journal):
+    mine = "CREATE INDEX mine ON fills (coins); CREATE TABLE notes (x); VACUUM"
+    execute(shutil.copy(sound, journal), mine)
+    assert status(journal).progress.finished
+
+
+def test_a_live_copy_books_again_a_settlement_that_came_after_its_last_bar(rig, tmp_path):
+    rig.history.late = {hour(8): hour(11)}
+    rig.run(hour(12))
+    execute(rig.path, f"UPDATE decisions SET high = 0.5 WHERE time = {hour(10)}")
+    with pytest.raises(InputError, match="decisions table has changed at 2024-01-11 10:00"):
+        rig.run(hour(13))
+    recover(rig.path, tmp_path / "copy.db")
+    rig.path = tmp_path / "copy.db"
+    rig.run(hour(13))
+    rig.assert_whole(hour(13))
