@@ -236,7 +236,7 @@ class Market(Bars):
         part = object.__new__(type(self))
         columns = {name: getattr(self, name) for name in (*BAR_FIELDS, "basis", "funding")}
         vars(part).update(
-            {name: vars(self)[name] for name in self.__dataclass_fields__},
+            {name: getattr(self, name) for name in self.__dataclass_fields__},
             **{name: column[rows] for name, column in columns.items() if column is not None},
             settlement_time=self.settlement_time[paid],
             settlement_rate=self.settlement_rate[paid],

@@ -10,7 +10,6 @@ from carrywise.backtests.engine.book.inputs import make_book_arrays
 from carrywise.backtests.engine.book.ledger import Breakdown, book_ledger, breakdown
 from carrywise.backtests.engine.book.loop import RECORDED, run_book
 from carrywise.backtests.engine.book.state import BookArrays, BookState
-from carrywise.backtests.engine.cash_flows import SOURCES as SOURCES
 from carrywise.backtests.engine.cash_flows import Fill
 from carrywise.backtests.engine.columns import as_ledger, market_columns
 from carrywise.backtests.engine.inputs import MarketArrays, make_arrays, make_orders, make_schedule
