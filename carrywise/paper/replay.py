@@ -10,7 +10,7 @@ from carrywise.data.market import Market
 from carrywise.errors import InputError
 from carrywise.paper.journal import opening
 from carrywise.paper.journal.database import Journal
-from carrywise.paper.journal.stored import bar_columns, stored_book
+from carrywise.paper.journal.stored import bar_columns, has_seen, stored_book
 from carrywise.paper.notices import Listener, Notice
 from carrywise.paper.setup import REPLAY, Position, Setup, on_its_own_terms
 from carrywise.paper.stop import Stop
@@ -97,6 +97,8 @@ def _set_up(
 
 def _require_same_data(journal: Journal, given: Book) -> None:
     """Refuse markets that are not, up to the last bar booked, those that were replayed."""
+    if has_seen(journal, given):
+        return
     for seen, member in zip(stored_book(journal), given.members, strict=True):
         if problem := _difference(seen, member.market):
             where = f"in {member.name}, " * journal.is_book

@@ -1,20 +1,23 @@
 """For each table and time, the sum of the CRC-32 of its rows.
 
-A row is its numbers as little-endian doubles, with NaN for NULL, and then its text. Summing by
-time says where damage begins, and lets a late row join a time that already has some.
+A row is its numbers as little-endian doubles, and then its text. Summing by time says where
+damage begins, and lets a late row join a time that already has some. Every start tests every
+row, so the rows stay inside SQLite.
 """
 
 import sqlite3
-from collections.abc import Iterable
-from functools import cache
-from typing import Any
+from collections.abc import Iterable, Mapping
+from struct import Struct
+from typing import Any, NamedTuple
 from zlib import crc32
 
 import numpy as np
 
 from carrywise.paper.journal.schema import CHECKED
-from carrywise.units import Floats, show_time
+from carrywise.units import show_time
 
+_NULL = -(2**53) + 1  # the number that stands for it
+_PRIME = 2**32 - 5
 _EARLIEST, _LATEST = -(2**45), 2**47  # times that can be shown
 
 
@@ -31,82 +34,94 @@ class Damage(ValueError):
         )
 
 
+class _Row(NamedTuple):
+    """How a table's rows are summed."""
+
+    numbers: list[str]
+    crc: str  # in SQL
+
+
 class Checksums:
     """Keeps and tests the checksums of a database, with the columns that it has now."""
 
     def __init__(self, db: sqlite3.Connection) -> None:
-        self._db = db
-        self._selected: dict[str, tuple[list[str], str]] = {}
-        for table, when in CHECKED.items():
+        self._db, self._rows = db, dict[str, _Row]()
+        db.create_function("crc32", 1, crc32)
+        for table in CHECKED:
             kinds = {row[1]: row[2] for row in db.execute(f"PRAGMA table_info({table})")}
-            if kinds:
-                numbers = [n for n, kind in kinds.items() if kind != "TEXT" and n != when]
-                texts = [f'ifnull("{n}", char(30))' for n, kind in kinds.items() if kind == "TEXT"]
-                joined = " || char(31) || ".join(texts)
-                self._selected[table] = [f'"{name}"' for name in (when, *numbers)], joined
+            if numbers := [name for name, kind in kinds.items() if kind != "TEXT"]:
+                db.create_function("pack", len(numbers), Struct(f"<{len(numbers)}d").pack)
+                figures = ", ".join(f'ifnull("{name}", {_NULL})' for name in numbers)
+                texts = (
+                    f""" || ifnull("{n}", char(30)) || char(31)"""
+                    for n in kinds
+                    if n not in numbers
+                )
+                self._rows[table] = _Row(
+                    numbers, f"crc32(CAST(pack({figures}){''.join(texts)} AS BLOB))"
+                )
 
     def update(self, written: Iterable[tuple[str, int | None]]) -> None:
         """Sum these tables again, each at a time or, with None, throughout."""
-        by_time: dict[int, dict[str, int | None]] = {}
+        by_time: dict[int, list[str]] = {}
         for table, time in written:
             if time is not None:
-                rows = self._rows(table, f"WHERE {CHECKED[table]} = ?", time)[1]
-                by_time.setdefault(time, {})[table] = sum(rows) if rows else None
-            elif table in self._selected:
+                by_time.setdefault(time, []).append(table)
+            elif table in self._rows:
                 self._db.execute(f"UPDATE checksums SET {table} = NULL WHERE {table} NOT NULL")
-                self._store([table], np.array(self._sums(table), np.int64).T.tolist())
-        for time, sums in by_time.items():
-            self._store(list(sums), [[time, *sums.values()]])
+                self._store([table], self._sums(table, "true"))
+        for time, tables in by_time.items():
+            sums = (
+                f"(SELECT sum({self._rows[table].crc}) FROM {table} WHERE {CHECKED[table]} = :time)"
+                for table in tables
+            )
+            self._store(tables, f"VALUES (:time, {', '.join(sums)})", time=time)
 
     def damage(self) -> dict[str, int]:
         """The tables whose rows disagree with their checksums, and when each first does."""
         found = {}
-        for table in self._selected:
-            kept = numbers(self._db, f"SELECT time, {table} FROM checksums WHERE {table} NOT NULL")
-            try:
-                sums = self._sums(table)
-            except ValueError:  # text in place of a number, which sorts after every number
-                sound = (f"ifnull({name}, 0) < ''" for name in self._selected[table][0])
-                sums, found[table] = self._sums(table, f"WHERE {' AND '.join(sound)}"), _LATEST
-            if not np.array_equal(sums, kept.T):
-                differing = set(zip(*sums, strict=True)) ^ set(map(tuple, kept))
-                found[table] = int(np.nanmin([*(time for time, _ in differing), _LATEST]))
+        for table, row in self._rows.items():
+            if not self._adds_up(table):
+                kept = f"SELECT time, {table} FROM checksums WHERE {table} NOT NULL"
+                # Text sorts after every number.
+                sound = " AND ".join(f"""ifnull("{name}", 0) < ''""" for name in row.numbers)
+                sums, stored = (
+                    set(map(tuple, self._db.execute(q))) for q in (self._sums(table, sound), kept)
+                )
+                times = [time for time, _ in sums ^ stored if isinstance(time, int | float)]
+                found[table] = int(min([*times, _LATEST]))
         return found
 
-    def _store(self, tables: list[str], rows: list[list[Any]]) -> None:
+    def are_of(self, table: str, parts: Iterable[tuple[Mapping[str, Any], str | None]]) -> bool:
+        """Whether a sound table has just these rows: columns of numbers, each lot with one text."""
+        total = 0
+        for columns, text in parts:
+            rows = np.column_stack([columns[name] for name in self._rows[table].numbers])
+            tail = b"" if text is None else f"{text}\x1f".encode()
+            rows = np.where(np.isnan(rows), _NULL, rows).astype("<f8")
+            total += sum(
+                crc32(row + tail) for row in rows.view(f"V{rows.strides[0]}")[:, 0].tolist()
+            )
+        return self._db.execute(f"SELECT sum({table}) FROM checksums").fetchone()[0] == total
+
+    def _adds_up(self, table: str) -> bool:
+        """The quick test: one sum over all times, each with a weight of its own."""
+        total = "SELECT ifnull(sum({} * ({} % 65521 + 1) % {p}) % {p}, 0) FROM {}"
+        rows = total.format(self._rows[table].crc, CHECKED[table], table, p=_PRIME)
+        kept = total.format(table, "time", "checksums", p=_PRIME)
+        try:
+            return bool(self._db.execute(f"SELECT ({rows}) IS ({kept})").fetchone()[0])
+        except sqlite3.OperationalError:  # text in place of a number
+            return False
+
+    def _sums(self, table: str, where: str) -> str:
+        crc = self._rows[table].crc
+        return f"SELECT {CHECKED[table]}, sum({crc}) FROM {table} WHERE {where} GROUP BY 1"
+
+    def _store(self, tables: list[str], rows: str, **values: int) -> None:
         changes = ", ".join(f"{table} = excluded.{table}" for table in tables)
-        self._db.executemany(
-            f"INSERT INTO checksums (time, {', '.join(tables)}) VALUES (?{', ?' * len(tables)}) "
+        self._db.execute(
+            f"INSERT INTO checksums (time, {', '.join(tables)}) {rows} "
             f"ON CONFLICT (time) DO UPDATE SET {changes}",
-            rows,
+            values,
         )
-
-    def _sums(self, table: str, where: str = "") -> tuple[Floats, Floats]:
-        times, rows = self._rows(table, where)
-        distinct, index = np.unique(times, return_inverse=True)
-        return distinct, np.bincount(index, rows, len(distinct))
-
-    def _rows(self, table: str, where: str, *values: int) -> tuple[Floats, list[int]]:
-        """Each row's time and its CRC-32."""
-        names, text = self._selected[table]
-        source = f"FROM {table} {where} ORDER BY rowid"
-        figures = numbers(self._db, f"SELECT {', '.join(names)} {source}", *values)
-        figures[np.isnan(figures)] = np.nan  # whose bits are the same on every machine
-        crcs = map(crc32, (figures + 0.0).astype("<f8", copy=False))
-        if text:
-            texts = self._db.execute(f"SELECT CAST({text} AS BLOB) {source}", values)
-            crcs = map(crc32, (row[0] for row in texts), crcs)
-        return figures[:, 0], list(crcs)
-
-
-def numbers(db: sqlite3.Connection, query: str, *values: Any) -> Floats:
-    """A query's rows, as an array. NULL is NaN."""
-    cursor = db.cursor()
-    cursor.row_factory = None
-    width = len(cursor.execute(query, values).description)
-    return np.fromiter(cursor, _record(width))
-
-
-@cache
-def _record(width: int) -> Any:
-    return np.dtype((np.float64, (width,)))

@@ -5,6 +5,7 @@ import sqlite3
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ import pandas as pd
 
 from carrywise.backtests.engine.columns import FLOW_COLUMNS
 from carrywise.errors import CarrywiseError
-from carrywise.paper.journal.checksums import Checksums, numbers
+from carrywise.paper.journal.checksums import Checksums
 from carrywise.paper.journal.progress import Progress
 from carrywise.paper.journal.schema import CHECKED
 from carrywise.units import Floats
@@ -116,7 +117,10 @@ class Journal:
 
     def columns(self, query: str, *values: Any) -> Floats:
         """A query's numbers, one row of the array for each column. NULL is NaN."""
-        return numbers(self.db, query, *_plain(values)).T
+        cursor = self.db.cursor()
+        cursor.row_factory = None
+        width = len(cursor.execute(query, _plain(values)).description)
+        return np.fromiter(chain.from_iterable(cursor), np.float64).reshape(-1, width).T
 
     @property
     def of_market(self) -> str:

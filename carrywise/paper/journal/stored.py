@@ -115,6 +115,16 @@ def stored_bars(journal: Journal, name: str, after: int = _ALWAYS) -> dict[str, 
     return dict(zip(COLUMNS, journal.columns(f"{query} ORDER BY time", name, after), strict=True))
 
 
+def has_seen(journal: Journal, book: Book) -> bool:
+    """Whether its bars and its settlements are these to the last bit. No bar is read back."""
+    bars = ((bar_columns(m.market), m.name if journal.is_book else None) for m in book.members)
+    query = f"SELECT time, rate FROM settlements WHERE {journal.of_market} ORDER BY 1"
+    return journal.checksums.are_of("bars", bars) and all(
+        np.array_equal(journal.columns(query, name), [own.settlement_time, own.settlement_rate])
+        for name, own in zip(book.names, book, strict=True)
+    )
+
+
 def stored_settings(journal: Journal) -> dict[str, Any]:
     """The settings in force, with those that came after its format as it had them."""
     settings = journal.settings()
