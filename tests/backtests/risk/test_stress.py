@@ -99,7 +99,9 @@ def test_coins_that_are_margin_rise_with_a_gap_and_fall_with_a_depeg():
     # The coins that went with the venue do not slide too.
     assert mild["venue_failure"].loss == pytest.approx(0.8 + 0.8 * 0.25 * 0.1)
     dear = outcomes(account=account.replace(spot_fee=0.01), shocks={"slide": 0})
-    assert dear["venue_failure"].loss == pytest.approx(0.8 + 0.8 * 0.25 * 0.01, abs=1e-3)
+    # Nor do they pay the fee. What is left pays it again to enter after the outage.
+    left = (0.2 - 0.8 * 0.25 * 0.01) * (1 - 0.8 * 0.01)
+    assert dear["venue_failure"].loss == pytest.approx(1 - left, abs=1e-4)
 
 
 def test_money_that_comes_after_a_shock_did_not_lose_by_it():
