@@ -19,6 +19,7 @@ nav:
       - Choose or write a strategy: strategies.md
       - Sweep a grid: sweeps.md
       - Stress a position: stress.md
+      - Replay Ethena: ethena.md
       - Simulate: simulation.md
       - Paper-trade: paper-trading.md
       - Write reports: reports.md

@@ -2,7 +2,7 @@
 
 SUPPLY.csv has a date and USDe's supply in dollars. FOLDER has a folder for each market of
 ethena.toml, such as FOLDER/bybit-eth. Without it the markets are fetched from their venues,
-and OKX, which keeps three months of funding, joins only where it has some.
+of which OKX keeps only three months of funding.
 """
 
 import argparse
@@ -49,5 +49,5 @@ table.loc["mean share hedged, %"] = [
 ]
 print(f"{results['estimate'].market.describe()}. Profit in millions, by source:")
 print(table.round(2).to_string())
-print("\nWhere banded held its hedge, in % of equity on average:")
+print("\nWhere banded held its hedge, in % of equity on an average day:")
 print((100 * results["estimate"]["banded"].by_market["mean_share"]).round().to_string(header=False))
