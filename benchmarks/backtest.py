@@ -5,11 +5,14 @@ is the median of five whole processes, warm, run in turn.
 
 The floor imports the libraries that a backtest itself loads, and reads the files with pandas. The
 longer market is the same history ten times over, end to end, so it also has ten times the refits.
+The flows are a daily supply that grows from 100 million to about 2 billion, and often falls.
 """
 
+import math
 import subprocess
 import sys
 import tempfile
+from datetime import date, timedelta
 from pathlib import Path
 
 from benchmarks.timing import CARRYWISE, compare
@@ -38,26 +41,37 @@ for file in source.glob("*.csv"):
 FOUR = ("feedback", "hold", "threshold", "cash")
 
 
+def write_supply(path: Path) -> None:
+    rows = (
+        f"{date(2020, 1, 1) + timedelta(day)},{1e8 * math.exp(day / 600 + math.sin(day / 9) / 5):.0f}"
+        for day in range(1830)
+    )
+    path.write_text("\n".join(["date,supply", *rows]))
+
+
 def main(folder: Path) -> None:
     with tempfile.TemporaryDirectory() as scratch:
-        longer = Path(scratch, "longer")
+        longer, supply, out = (Path(scratch, name) for name in ("longer", "supply.csv", "out"))
         longer.mkdir()
         subprocess.run([sys.executable, "-c", REPEAT, folder, longer], check=True)
+        write_supply(supply)
 
-        def backtest(market: Path, names: tuple[str, ...], *flags: str) -> list[object]:
-            terms = ["--start", "2021-01-01", "--staking", "0.03", "--impact", "none"]
+        def backtest(market: Path, names: tuple[str, ...], *flags: object) -> list[object]:
+            terms = ["--start", "2021-01-01", "--staking", "0.03"]
             chosen = [word for name in names for word in ("--strategy", name)]
-            return [*CARRYWISE, "backtest", market, *terms, *chosen, "--out", scratch, *flags]
+            return [*CARRYWISE, "backtest", market, *terms, *chosen, "--out", out, *flags]
 
-        floor, four, tenfold, feedback, banded, five, report, _ = compare(
+        bare = ("--impact", "none", "--no-report")
+        floor, four, tenfold, feedback, banded, five, report, flows, _ = compare(
             {
                 "import the libraries and read the files": [sys.executable, "-c", FLOOR, folder],
-                "feedback, hold, threshold and cash": backtest(folder, FOUR, "--no-report"),
-                "the same on ten times the bars": backtest(longer, FOUR, "--no-report"),
-                "feedback alone": backtest(folder, ("feedback",), "--no-report"),
-                "banded alone": backtest(folder, ("banded",), "--no-report"),
-                "all five": backtest(folder, (), "--no-report"),
-                "all five, with the report": backtest(folder, ()),
+                "feedback, hold, threshold and cash": backtest(folder, FOUR, *bare),
+                "the same on ten times the bars": backtest(longer, FOUR, *bare),
+                "feedback alone": backtest(folder, ("feedback",), *bare),
+                "banded alone": backtest(folder, ("banded",), *bare),
+                "all five, with impact": backtest(folder, (), "--crowding", 0, "--no-report"),
+                "the same with the report": backtest(folder, (), "--crowding", 0),
+                "the same with flows and crowding": backtest(folder, (), "--flows", supply),
                 "--help": [*CARRYWISE, "--help"],
             }
         ).values()
@@ -66,6 +80,7 @@ def main(folder: Path) -> None:
     print(f"ten times the bars, memory  {tenfold.megabytes / four.megabytes:5.2f}  (at most 10)")
     print(f"banded over feedback        {banded.seconds / feedback.seconds:5.2f}  (at most 3)")
     print(f"with the report over none   {report.seconds / five.seconds:5.2f}  (at most 2)")
+    print(f"flows and crowding over none{flows.seconds / report.seconds:5.2f}  (at most 1.5)")
 
 
 if __name__ == "__main__":

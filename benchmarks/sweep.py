@@ -5,15 +5,16 @@ through one hour, on both legs.
 
 Each sweep is timed whole, from the grid to the overfitting measures, on every core, in a fresh
 process whose peak memory is reported. Reading the market and loading compiled code come first
-and are not timed; fitting is. `threshold` has 10,000 runs, and the fitted strategies fewer, so
-that it all ends within minutes. Every run is stepped through every bar, even where two trade alike.
-Each time, ours or vectorbt's, is the best of as many repeats as begin within four seconds.
+and are not timed. Fits and solves are, and every repeat makes them afresh. Every run is stepped
+through every bar, even where two trade alike. Each time, ours or vectorbt's, is the best of as many
+repeats as begin within four seconds. The first sweep is also timed as a whole command.
 
 vectorbt is given every advantage. It replays ready-made orders, taken from `threshold` ledgers,
 with fees but no funding, staking, interest, margin or statistics, and yields equity. Each engine
 that is installed (numba, and Rust with `vectorbt[rust]`) is timed through `Portfolio` and through
-its bare kernels, a run at a time so that its arrays stay in cache. The fastest is the yardstick.
-It uses one core, so the ratio for each second of processor time is given too.
+its bare kernels, a run at a time so that its arrays stay in cache. The faster `Portfolio` is the
+yardstick, and the fastest of all a second one. vectorbt uses one core, so the first ratio is also
+given for each second of processor time.
 
 Monte Carlo follows, by the method in `benchmarks/monte_carlo.py`.
 """
@@ -22,6 +23,7 @@ import argparse
 import resource
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -31,23 +33,29 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks import monte_carlo
+from benchmarks.timing import CARRYWISE, run_once
 from carrywise.backtests.historical.backtest import backtest
 from carrywise.backtests.parallel import cores
 from carrywise.backtests.sweeps.sweep import sweep
 from carrywise.data.readers.files import read_market
+from carrywise.errors import CarrywiseWarning
 from carrywise.strategy.account import Account
+from carrywise.strategy.control.no_trade import solve_band
 from carrywise.strategy.policies.baselines import Threshold
 from carrywise.units import Floats
 
 ACCOUNT = Account(staking=0.03, impact="none")
 FEES = np.array([0.001, 0.0005])
-GRIDS = {
-    "threshold": {"window_days": "1:100:100", "level": "0:0.1:100"},
-    "feedback": {"half_life_days": "1:30:20", "full_carry": "0.02:0.2:20"},
-    "banded": {"leverage": "1:5:8", "spot_fee": "0.0002:0.002:8"},
-}
+START = "2021-01-01"
+SWEEPS = (
+    ("banded", {"full_carry": "0.004:0.1:200"}),
+    ("banded", {"leverage": "1:5:8", "spot_fee": "0.0002:0.002:8"}),  # no two runs share a solve
+    ("feedback", {"half_life_days": "1:30:20", "full_carry": "0.02:0.2:20"}),
+    ("threshold", {"window_days": "1:100:100", "level": "0:0.1:100"}),
+)
 PATIENCE = 4  # seconds
-TARGET = "for threshold with no impact is 50 times vectorbt, aiming for 200, in under 1,000 MB"
+
+warnings.simplefilter("ignore", CarrywiseWarning)
 
 
 class Speed(NamedTuple):
@@ -66,15 +74,28 @@ def best_speed(work: Callable[[], Any], bars: int) -> Speed:
     return Speed(*(bars / np.min(times, axis=0)))
 
 
-def time_sweep(folder: str, strategy: str, impact: str) -> tuple[int, Speed, float]:
-    """The runs, their speed, and the process's peak memory in MB."""
+def time_sweep(
+    folder: str, strategy: str, grid: dict[str, str], impact: str
+) -> tuple[int, int, Speed, float]:
+    """The runs, the bars of each, their speed, and the process's peak memory in MB."""
     market, account = read_market(folder), ACCOUNT.replace(impact=impact)
-    grid = GRIDS[strategy]
-    traded = len(sweep(market, strategy, {"delay": [1, 2]}, account).markets[0])
+    traded = len(sweep(market, strategy, {"delay": [1, 2]}, account, start=START).markets[0])
     runs = int(np.prod([int(spec.split(":")[2]) for spec in grid.values()]))
-    speed = best_speed(lambda: sweep(market, strategy, grid, account), runs * traded)
+
+    def work() -> None:
+        solve_band.cache_clear()
+        sweep(market, strategy, grid, account, start=START)
+
+    speed = best_speed(work, runs * traded)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return runs, speed, peak / (1e6 if sys.platform == "darwin" else 1e3)
+    return runs, traded, speed, peak / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def time_command(folder: str, strategy: str, grid: dict[str, str]) -> float:
+    """The seconds that the command takes from start to end, at best, with the default impact."""
+    axes = [word for key, spec in grid.items() for word in ("--grid", f"{key}={spec}")]
+    terms = ["--strategy", strategy, "--start", START, "--staking", ACCOUNT.staking]
+    return min(run_once([*CARRYWISE, "sweep", folder, *terms, *axes]).seconds for _ in range(3))
 
 
 def time_vectorbt(folder: str) -> dict[str, Speed]:
@@ -158,21 +179,29 @@ def main() -> None:
         print(f"| {name} | {speed.wall / 1e6:.1f} |")
     if not any("rust" in name for name in engines):
         print("\nIts Rust engine is faster, and is not installed: pip install 'vectorbt[rust]'")
-    rival = Speed(*np.max(list(engines.values()), axis=0))
+    rival = Speed(*np.max([s for name, s in engines.items() if "Portfolio" in name], axis=0))
+    fastest = max(speed.wall for speed in engines.values())
 
-    print(f"\n| Sweep on {cores()} cores | Impact | Runs | Million bars a second ", end="")
-    print("| Times vectorbt | The same, core for core | Peak MB |\n|---|---|---|---|---|---|---|")
-    for strategy in GRIDS:
-        for impact in ("none", "estimate"):
-            runs, speed, peak = alone(time_sweep, folder, strategy, impact)
+    print(f"\n| Sweep on {cores()} cores | Over | Impact | Runs | Million bars a second ", end="")
+    print(
+        "| Times `Portfolio` | Core for core | Times the fastest | Peak MB |\n" + "|---" * 9 + "|"
+    )
+    bars = []
+    for strategy, grid in SWEEPS:
+        for impact in ("estimate", "none"):
+            runs, traded, speed, peak = alone(time_sweep, folder, strategy, grid, impact)
+            bars.append(runs * traded)
             print(
-                f"| {strategy} | {impact} | {runs:,} | {speed.wall / 1e6:.3g} "
+                f"| {strategy} | {', '.join(grid)} | {impact} | {runs:,} | {speed.wall / 1e6:.3g} "
                 f"| {speed.wall / rival.wall:.3g} | {speed.processor / rival.processor:.3g} "
-                f"| {peak:.0f} |",
+                f"| {speed.wall / fastest:.3g} | {peak:.0f} |",
                 flush=True,
             )
-
-    print(f"\nThe target {TARGET}.\n")
+    seconds = time_command(folder, *SWEEPS[0])
+    print(
+        f"\nThe first as a whole command, with imports and reading: {seconds:.2f} s, or "
+        f"{bars[0] / seconds / rival.wall:.3g} times `Portfolio`.\n"
+    )
     monte_carlo.main()
 
 

@@ -106,6 +106,11 @@ def test_the_command_takes_a_scheduler(cli, cluster):
     assert cluster.scheduler.n_tasks > before
 
 
+def test_a_book_is_swept_as_on_threads(client):
+    run = partial(sweep, "synthetic:book,markets=2,years=0.4", "rotate", {"leverage": "1:3:3"})
+    assert same(run(client=client), run(threads=1))
+
+
 def test_what_cannot_travel_is_refused(client):
     with pytest.raises(InputError, match="cannot be sent"):
         run_chunks(max, threading.Lock(), [1], print, client=client)

@@ -21,7 +21,7 @@ from carrywise.strategy.policies.base import Band, Strategy
 from carrywise.strategy.policies.book_context import BookContext
 from carrywise.strategy.policies.context import Context, staking_spread, thin_history
 from carrywise.strategy.policies.joint.allocation import joint_allocation
-from carrywise.strategy.policies.sizing import planned_lambda, redemption_buffers
+from carrywise.strategy.policies.sizing import expected_growth, planned_lambda, redemption_buffers
 from carrywise.units import DAY, YEAR, Floats, Ints
 
 T = TypeVar("T")
@@ -160,11 +160,16 @@ class Planner:
             return tuple(problems), slice(None), self._lengths
         problems, rows = [], []
         bounds = pairwise(np.cumsum([0, *self._lengths]))
+        growth = expected_growth(context, self._times)
         for refit, each, (first, stop) in zip(context.refits, terms, bounds, strict=True):
-            opening = context.notional_at(refit)
-            steps = np.rint(np.log(self._notionals[first:stop] / opening) / math.log(_RESIZE))
-            for step in np.unique(steps):
-                problems.append(_problem(*each, opening * _RESIZE ** float(step), dt))
+            opening, costs = context.notional_at(refit), each[-1]
+            sized = costs.lambda_ + costs.mu + costs.crowding > 0
+            sizes = np.log(self._notionals[first:stop] / opening) / math.log(_RESIZE) * sized
+            paces = np.log1p(growth[first:stop]) / math.log(_RESIZE**2) * (costs.mu > 0)
+            steps = np.rint(sizes) + 1j * np.rint(paces)  # complex, so that pairs sort as one
+            for step in np.unique(steps).tolist():
+                notional, growing = opening * _RESIZE**step.real, _RESIZE ** (2 * step.imag) - 1
+                problems.append(_problem(*each, notional, dt, growing))
                 rows.append(first + np.flatnonzero(steps == step))
         return tuple(problems), np.concatenate(rows), list(map(len, rows))
 
@@ -176,8 +181,13 @@ class Planner:
         return recall(context.memo, (where, key), len(context.market), make)
 
 
-def _problem(fit: Dynamics, mean: float, costs: Costs, notional: float, dt: float) -> Problem:
-    """For a fund whose limit is `notional`, and with crowding as its only aversion to size."""
+def _problem(
+    fit: Dynamics, mean: float, costs: Costs, notional: float, dt: float, growth: float = 0.0
+) -> Problem:
+    """For a fund whose limit is `notional`, before its own aversion to risk."""
+    # Each purchase costs the standing short some funding. Only a sale gives that back, and a fund
+    # that grows keeps buying.
+    building = costs.mu * costs.q / (costs.kappa + 1) * growth
     # What the price pushes past the limit is sold within a bar, a usual move at a time.
     rush = costs.lambda_ * notional * fit.price_volatility
     return Problem(
@@ -191,5 +201,5 @@ def _problem(fit: Dynamics, mean: float, costs: Costs, notional: float, dt: floa
         fee=costs.fee,
         forced_fee=costs.fee + rush * math.sqrt(math.pi / 2 / dt),
         lambda_=planned_lambda(costs) * notional,
-        phi=costs.crowding * notional,
+        phi=(costs.crowding + building) * notional,
     )

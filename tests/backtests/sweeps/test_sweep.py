@@ -1,5 +1,6 @@
 import json
 import signal
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -13,11 +14,12 @@ from carrywise.backtests.historical.backtest import backtest
 from carrywise.backtests.sweeps import sweep as module
 from carrywise.backtests.sweeps.batch import FIGURES
 from carrywise.backtests.sweeps.sweep import sweep
-from carrywise.data.series import Series
+from carrywise.data.series import Flows, Series
 from carrywise.errors import InputError
 from carrywise.strategy.account import Account
+from carrywise.strategy.policies import banded
 from carrywise.strategy.policies.base import Band, Strategy
-from carrywise.strategy.policies.baselines import Threshold
+from carrywise.strategy.policies.baselines import Threshold, hysteresis
 from carrywise.strategy.policies.registry import BUILT_IN
 from carrywise.tables import to_json
 from carrywise.units import DAY, HOUR
@@ -50,7 +52,7 @@ def assert_rows_are_backtests(result, market, **bounds):
     assert result.finished
     for row in result.table.to_dict("records"):
         values = result.parameters(row["run"])
-        assert all(row[result.column(key)] == value for key, value in values.items())
+        assert all(row[result.column(k)] == v for k, v in values.items() if v is not None)
         own = {k: values.pop(k) for k in list(values) if k in type(result.strategy).model_fields}
         strategy, account = result.strategy.replace(**own), result.account.replace(**values)
         (run,) = backtest(market, strategy, account, **bounds).runs.values()
@@ -77,6 +79,10 @@ def test_a_row_equals_its_backtest(market, strategy):
         ("threshold", {"level": "0:0.09:4", "cash_rate": [0, 0.08], "window_days": [0.3, 7, 900]}),
         ("threshold", {"staking": [0, 0.05], "delay": [1, 10**6], "spot_fee": [0, 0.01]}),
         ("feedback", {"half_life_days": [1, 9], "step_days": [1, 3], "capital": [1e5, 1e8]}),
+        ("feedback", {"full_carry": "0.02:0.2:3", "closing_date": [None, "2020-05-01"]}),
+        ("feedback", {"smoothing_days": [0, 2], "crowding": [0, 50], "delay": [0, 10**6]}),
+        ("banded", {"full_carry": "0.004:0.1:9", "hazard": [0, 0.05], "delay": [0, 2]}),
+        ("banded", {"margin": ["pooled", "venue", "spot"], "close": ["last", "none"]}),
         (Wave, {"days": "1:4:3", "turnover": [0, 0.3], "maintenance_margin": [0.01, 0.2]}),
     ],
 )
@@ -153,6 +159,82 @@ def test_threads_and_chunks_change_nothing(market, monkeypatch):
     whole = to_json(sweep(market, "threshold", grid, FREE, threads=1).to_dict())
     monkeypatch.setattr(module, "_BULK", (7, 10**9))
     assert to_json(sweep(market, "threshold", grid, FREE, threads=3).to_dict()) == whole
+
+
+@pytest.mark.parametrize("strategy", ["banded", "feedback"])
+def test_threads_and_chunks_change_nothing_for_a_fitted_strategy(market, monkeypatch, strategy):
+    grid = {"full_carry": "0.004:0.1:70"}
+    whole = to_json(sweep(market, strategy, grid, threads=1).to_dict())
+    monkeypatch.setattr(module, "_ALIKE", (9, 10**9))
+    assert to_json(sweep(market, strategy, grid, threads=3).to_dict()) == whole
+
+
+def test_bandeds_settings_share_their_forecast_and_their_solves(market, monkeypatch):
+    calls = Counter()
+
+    def counted(name):
+        work = getattr(banded, name)
+        monkeypatch.setattr(banded, name, lambda *a: calls.update([name]) or work(*a))
+
+    counted("forecast")
+    counted("solve_band")
+    sweep(market, "banded", {"full_carry": "0.01:0.04:150"}, threads=1)
+    assert calls == {"forecast": 4, "solve_band": 3}  # at each refit, and at 0.01, 0.02 and 0.04
+
+
+@pytest.mark.parametrize("strategy", ["banded", "feedback", "threshold"])
+def test_a_row_equals_its_backtest_on_a_series_of_cash_rates(market, strategy):
+    times = market.time[::53] - HOUR // 2
+    rates = Series("rates", times, 0.1 + 0.1 * np.sin(np.arange(len(times))))
+    result = sweep(market, strategy, {"leverage": [1, 3]}, FREE.replace(cash_rate=rates))
+    assert_rows_are_backtests(result, market)
+
+
+def test_a_row_equals_its_backtest_with_flows(market):
+    times = market.time[2000::100]
+    flows = Flows("flows", times, 4e5 * np.sin(np.arange(len(times))))
+    result = sweep(
+        market, "banded", {"buffer": [0, 1], "capital": [1e6, 1e7]}, Account(flows=flows)
+    )
+    assert_rows_are_backtests(result, market)
+    assert result.table["excess_return"].nunique() > 2
+
+
+def test_a_redemption_ruins_the_runs_that_cannot_meet_it(market):
+    account = FREE.replace(flows=Flows("flows", market.time[[3000]], np.array([-2e6])))
+    result = sweep(market, "hold", {"capital": [1e6, 1e7]}, account)
+    assert result.best[0].run == 1
+    assert "1 of 2 runs could not meet a flow" in " ".join(result.warnings)
+    with pytest.raises(InputError, match=r"redemption of 2,000,000.*unit"):
+        sweep(market, "hold", {"leverage": [1, 2]}, account)
+
+
+@pytest.mark.parametrize(
+    ("strategy", "grid"),
+    [
+        ("rotate", {"max_share": [0.3, 1]}),
+        ("threshold", {"level": [0, 0.5], "cash_rate": [0, 0.1]}),
+    ],
+)
+def test_a_row_equals_its_backtest_on_a_book(strategy, grid):
+    book = load_market("synthetic:book,markets=3,years=0.5")
+    result = sweep(book, strategy, grid, threads=2)
+    assert_rows_are_backtests(result, book)
+    assert result.table["excess_return"].nunique() > 1
+    assert "one spot price" in " ".join(result.assumptions)
+
+
+def test_the_threshold_rule_switches_as_it_is_stated():
+    carry, levels = np.random.default_rng(0).standard_normal(200), np.array([0, 0.5, 2, 9])
+    carry[:3] = np.nan
+    expected = []
+    for level in levels:
+        expected.append((0, 0))
+        for row, value in enumerate(carry):
+            if abs(value) > level and (value > 0) != expected[-1][1]:
+                expected.append((row, int(value > 0)))
+    _, rows, sides = hysteresis(carry, levels)
+    assert list(zip(rows, sides, strict=True)) == expected
 
 
 def test_fits_are_made_once(market):
