@@ -42,10 +42,8 @@ FOUR = ("feedback", "hold", "threshold", "cash")
 
 
 def write_supply(path: Path) -> None:
-    rows = (
-        f"{date(2020, 1, 1) + timedelta(day)},{1e8 * math.exp(day / 600 + math.sin(day / 9) / 5):.0f}"
-        for day in range(1830)
-    )
+    supply = (1e8 * math.exp(day / 600 + math.sin(day / 9) / 5) for day in range(1830))
+    rows = (f"{date(2020, 1, 1) + timedelta(day)},{level:.0f}" for day, level in enumerate(supply))
     path.write_text("\n".join(["date,supply", *rows]))
 
 

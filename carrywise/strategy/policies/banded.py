@@ -33,8 +33,9 @@ _TAILS = 1.4
 # The problem is solved where `full_carry` is this times a power of two. Between those the band
 # is interpolated, so that a few solves serve any number of settings.
 _FULL_CARRY = 0.01
-# Between refits it is solved again once flows have changed the fund's size by this factor.
-_RESIZE = 1.25
+# With flows it is solved between refits too: for sizes of the fund, and for one plus its rate of
+# growth, that lie these factors apart.
+_SIZE_STEP, _GROWTH_STEP = 1.25, 2.0
 
 
 @public
@@ -63,7 +64,7 @@ class Banded(Strategy):
         nearest, other, weight = self.bracket()
         low, high, pace, to_low, to_high = planner.edges(nearest, other)
         low, high = low + weight * to_low, high + weight * to_high
-        if context.account.flows is not None:
+        if self.buffer and context.account.flows is not None:
             unbought, kept = np.minimum(self.buffer * planner.buffers(), 1)
             low, high = low * (1 - unbought), np.minimum(high, 1 - kept)
         fits = {
@@ -152,7 +153,7 @@ class Planner:
 
     @cached_property
     def _problems(self) -> tuple[tuple[Problem, ...], slice | Ints, list[int]]:
-        """A problem for each refit and size of the fund, their rows in turn, and how many."""
+        """A problem for each refit, size and growth, their rows in turn, and how many."""
         context, dt = self._context, self._context.market.dt
         terms = list(zip(self.fits, self._means, self._costs, strict=True))
         if context.account.flows is None:
@@ -164,11 +165,11 @@ class Planner:
         for refit, each, (first, stop) in zip(context.refits, terms, bounds, strict=True):
             opening, costs = context.notional_at(refit), each[-1]
             sized = costs.lambda_ + costs.mu + costs.crowding > 0
-            sizes = np.log(self._notionals[first:stop] / opening) / math.log(_RESIZE) * sized
-            paces = np.log1p(growth[first:stop]) / math.log(_RESIZE**2) * (costs.mu > 0)
+            sizes = np.log(self._notionals[first:stop] / opening) / math.log(_SIZE_STEP) * sized
+            paces = np.log1p(growth[first:stop]) / math.log(_GROWTH_STEP) * (costs.mu > 0)
             steps = np.rint(sizes) + 1j * np.rint(paces)  # complex, so that pairs sort as one
             for step in np.unique(steps).tolist():
-                notional, growing = opening * _RESIZE**step.real, _RESIZE ** (2 * step.imag) - 1
+                notional, growing = opening * _SIZE_STEP**step.real, _GROWTH_STEP**step.imag - 1
                 problems.append(_problem(*each, notional, dt, growing))
                 rows.append(first + np.flatnonzero(steps == step))
         return tuple(problems), np.concatenate(rows), list(map(len, rows))
