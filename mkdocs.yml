@@ -30,6 +30,7 @@ nav:
       - The no-trade band: banded.md
       - Impact and capacity: impact.md
       - Margin and liquidation: margin.md
+      - Is it luck?: luck.md
   - Reference:
       - Commands: commands.md
       - Python API: api.md
