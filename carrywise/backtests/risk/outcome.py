@@ -38,7 +38,7 @@ class Outcome:
 
     title: str
     loss: float  # the furthest that it fell behind the unshocked run's
-    loss_money: float  # the same, over the eve's units that are still held then
+    loss_money: float  # the same, over the eve's units. In a run, over those that stay
     drawdown: float  # from its highest since the eve of the shock
     recovery_days: float  # from the shock until that high is regained; NaN if it never is
     usual_recovery_days: float  # to earn the drawdown back at the unshocked run's mean return
@@ -81,9 +81,11 @@ def run_scenario(
     path = ledger[["time", "equity", "exposure"]].assign(
         unshocked=calm["equity"], nav=nav, unshocked_nav=unshocked
     )
-    # Units that are minted after the shock did not lose by it.
+    # The money is that of the eve's holders, and in a run that of those who stay. Units that are
+    # minted after the shock did not lose by it.
     units = _units(ledger, nav, window)
-    staying = np.cumprod(np.append(units[0], np.minimum(ratio(units[1:], units[:-1]), 1)))
+    kept = np.minimum(ratio(units[1:], units[:-1]), 1) if scenario.redeems else 1.0
+    staying = units[0] * np.append(1.0, np.cumprod(np.broadcast_to(kept, len(units) - 1)))
     limit = stressed.before("equity") * account.limit
     return Outcome(
         title=title,

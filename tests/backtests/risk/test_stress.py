@@ -104,10 +104,11 @@ def test_coins_that_are_margin_rise_with_a_gap_and_fall_with_a_depeg():
     assert dear["venue_failure"].loss == pytest.approx(1 - left, abs=1e-4)
 
 
-def test_money_that_comes_after_a_shock_did_not_lose_by_it():
-    mint = Flows("flows", np.array([101 * DAY]), np.array([5e6]))
-    lost = outcomes(account=FREE.replace(flows=mint), at=100 * DAY)["venue_failure"]
-    assert lost.loss_money == pytest.approx(325_000)
+@pytest.mark.parametrize(("flow", "money"), [(5e6, 325_000), (-6e5, 325_000), (-7e5, 1e6)])
+def test_the_loss_in_money_is_that_of_the_holders_on_the_eve(flow, money):
+    later = Flows("flows", np.array([101 * DAY]), np.array([flow]))
+    lost = outcomes(account=FREE.replace(flows=later), at=100 * DAY)["venue_failure"]
+    assert lost.loss_money == pytest.approx(money)
 
 
 def test_a_coin_that_is_not_staked_has_no_peg_to_lose():
