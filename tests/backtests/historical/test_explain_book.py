@@ -83,6 +83,13 @@ def test_targets_keep_within_the_caps():
     )
 
 
+def test_what_is_far_over_a_cap_is_cut_at_once():
+    book, idle = three(max_share={"a-eth": 0.2}), wanting([0, 0, 0], [1, 1, 1], pace=0)
+    result = explain(book, idle, ACCOUNT, position="a-eth=30")
+    assert result.trades[0].coins_sold == approx(15)
+    assert "Make 1 trade, at once" in repr(result)
+
+
 def test_flows_since_the_start_are_in_the_equity():
     account = ACCOUNT.replace(flows=flows({1: 2000}))
     assert explain(three(), "hold", account).equity == 8000
@@ -139,6 +146,7 @@ def test_every_strategy_ranks_the_markets(strategy):
     [
         "a,1.5\n=b c,2\n",
         "\ufeffMarket;Coins\r\n a ;1.5\r\n=b c;2\r\n\r\n",
+        "Coins,venue,Market,\n1.5,x,a,\n2,y,=b c,\n",
         "a\t=b c\n1.5\t2\n",
         "time,a,'=b c\n1970-01-01T00:00:00Z,9,9\n2020-01-01T00:00:00Z,1.5,2\n2030-01-01,0,0\n",
     ],
@@ -146,6 +154,13 @@ def test_every_strategy_ranks_the_markets(strategy):
 def test_files_of_positions(tmp_path, text):
     (path := tmp_path / "held.csv").write_text(text)
     assert list(read_positions([str(path)], ["a", "=b c", "d"], 1_700_000_000_000)) == [1.5, 2, 0]
+
+
+@pytest.mark.parametrize("text", ["", "market,notional\na,5\n", "a,1\nb,1,5\n", "a;1,5\nb;2\n"])
+def test_a_file_that_may_not_be_coins_is_refused(tmp_path, text):
+    (path := tmp_path / "held.csv").write_text(text)
+    with pytest.raises(InputError, match="Give"):
+        read_positions(path, ["a", "b"], 0)
 
 
 @pytest.mark.parametrize(

@@ -137,9 +137,14 @@ class BookExplanation(Result):
         if not self.trades:
             return [f"No trade: {'each position is within its band' if held else 'it stays flat'}."]
         count, after = len(self.trades), sum(each.target_share for each in self.markets)
-        slowest = max(each.half_life_days for each in self.markets if each.target != each.position)
-        speed = f"covering half of what is left every {slowest * 24:,.1f} hours"
-        speed = "at once" if slowest * DAY < self.market.interval / 7 else speed
+        # What passes a cap is cut at once, whatever the pace.
+        paced = [
+            each.half_life_days * 24
+            for each in self.markets
+            if abs(each.next_bar) < 0.99 * abs(each.target - each.position)
+        ]
+        hours = max(filter(math.isfinite, paced), default=0.0)
+        speed = f"covering half of what is left every {hours:,.1f} hours" if hours else "at once"
         lines = [
             f"Make {count} trade{'s' * (count > 1)}, {speed}. The book goes from "
             f"{percent(held, 0)} to {percent(after, 0)} of its limit, for {self.cost:,.0f}."

@@ -2,6 +2,7 @@
 
 import csv
 import os
+import re
 from collections.abc import Iterator, Sequence
 from io import StringIO
 from numbers import Real
@@ -18,6 +19,8 @@ _LAYOUTS = (
     "Give a line of NAME,COINS for each market, or a column for each, as in a backtest's "
     "positions.csv."
 )
+_NAME, _COINS = ("market", "name"), ("coins", "position", "quantity", "qty")
+_NOT_COINS = re.compile(r"notional|usd|value|share|weight|[$%]", re.IGNORECASE)
 
 
 def read_positions(given: Any, names: Sequence[str], now: int) -> Floats:
@@ -86,10 +89,15 @@ def _in_file(path: str, names: Sequence[str], now: int) -> Iterator[tuple[str | 
         bare = cell if cell in names else cell.removeprefix("'")
         return None if bare == "position" and bare not in names and len(names) == 1 else bare
 
-    header, *rows = lines
-    if any(len(row) != len(header) for row in rows):
+    if len(set(map(len, lines))) > 1:
         raise InputError(f"The lines of {path} differ in length. {_LAYOUTS}")
-    if header[0].lower() == "time" and rows:
+    columns = [column for column in zip(*lines, strict=True) if any(column)]
+    header, *rows = lines = list(map(list, zip(*columns, strict=True)))
+    titles = {title.lower(): cells for title, *cells in columns}
+    named, held = ([titles[word] for word in words if word in titles] for words in (_NAME, _COINS))
+    if len(named) == len(held) == 1:
+        yield from zip(map(name_of, named[0]), held[0], strict=True)
+    elif header[0].lower() == "time" and rows:
         stamps = [parse_time(row[0], f"A time in {path}") for row in rows]
         earlier = [(stamp, index) for index, stamp in enumerate(stamps) if stamp <= now]
         if not earlier:
@@ -97,7 +105,7 @@ def _in_file(path: str, names: Sequence[str], now: int) -> Iterator[tuple[str | 
         yield from zip(map(name_of, header[1:]), rows[max(earlier)[1]][1:], strict=True)
     elif len(rows) == 1 and all(_number(cell) is not None for cell in rows[0]):
         yield from zip(map(name_of, header), rows[0], strict=True)
-    elif len(header) == 2:
+    elif len(header) == 2 and not _NOT_COINS.search(header[1]):
         titled = _number(header[1]) is None and header[0] not in names
         yield from ((name_of(name), coins) for name, coins in lines[titled:])
     else:
