@@ -28,6 +28,7 @@ nav:
       - The control problem: model.md
       - Calibration: calibration.md
       - The no-trade band: banded.md
+      - Allocation on a book: allocation.md
       - Impact and capacity: impact.md
       - Margin and liquidation: margin.md
       - Is it luck?: luck.md
