@@ -7,8 +7,9 @@ import typer
 
 from carrywise.cli.command import command
 from carrywise.cli.market_options import MarketOptions
-from carrywise.cli.numbers import fraction
+from carrywise.cli.numbers import fraction, money
 from carrywise.cli.output import Output
+from carrywise.errors import InputError
 
 
 @command
@@ -32,16 +33,36 @@ def calibrate(
             "ETH, else 0.",
         ),
     ] = None,
+    regimes: Annotated[
+        int,
+        typer.Option(
+            metavar="N",
+            help="With 2, also find a regime of high funding and one of low. Default: 1.",
+            show_default=False,
+        ),
+    ] = 1,
+    capital: Annotated[
+        float | None,
+        typer.Option(
+            metavar="MONEY",
+            parser=money,
+            help="On a book, size impact for this much capital. Default: 1000000.",
+        ),
+    ] = None,
 ) -> None:
-    """Fit the basis and the funding of a market, with 95% intervals.
+    """Fit the basis and the funding of a market or a book, with 95% intervals.
 
     --out saves the calibration, and a model.toml for solve and simulate.
     """
     from carrywise.strategy.account import Account
-    from carrywise.strategy.estimation.calibration import calibrate
+    from carrywise.strategy.estimation.calibration import Calibration, calibrate
 
-    account = Account(staking=staking)
-    result = calibrate(market.load(), step)
-    if staking is not None:
+    account = Account(staking=staking, **({} if capital is None else {"capital": capital}))
+    result = calibrate(market.load(), step, regimes=regimes)
+    if not isinstance(result, Calibration):
+        result = replace(result, account=account)
+    elif capital is not None:
+        raise InputError("--capital applies to a book. One market's model has no impact.")
+    elif staking is not None:
         result = replace(result, market={**result.market, "staking": account.staking})
     output.emit(result)

@@ -19,7 +19,8 @@ from carrywise.version import __version__
 # By name, so that a page loads only the code behind its own result.
 _CHARTS = {
     "Backtest": "runs:backtest_charts",
-    "Calibration": "model:calibration_charts",
+    "Calibration": "calibration:calibration_charts",
+    "BookCalibration": "calibration:book_calibration_charts",
     "Solution": "model:solution_charts",
     "GeneralSolution": "model:solution_charts",
     "Simulation": "simulation:simulation_charts",

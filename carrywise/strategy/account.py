@@ -7,6 +7,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import Field, InstanceOf, field_validator, model_validator
 
+from carrywise.data.book import Book, Member
 from carrywise.data.market import Market
 from carrywise.data.series import Flows, Series
 from carrywise.errors import InputError, public
@@ -177,6 +178,19 @@ class Account(Settings):
         if own := self._venue_margin(market):
             return self.replace(**missing, **own)
         return self.model_copy(update=missing) if missing else self
+
+    def for_member(self, book: Book, member: Member) -> Self:
+        """The same account with a market's own keys, and its venue's and its coin's hazards."""
+        try:
+            account = self.replace(**member.settings) if member.settings else self
+        except InputError as error:
+            raise InputError(f"In market '{member.name}': {error}") from None
+        groups = (book.venues.get(member.venue), book.coins.get(member.coin))
+        risks: list[Any] = [account, *filter(None, groups)]
+        if (hazard := sum(risk.hazard for risk in risks)) == account.hazard:
+            return account
+        loss = sum(risk.hazard * risk.loss for risk in risks) / hazard
+        return account.model_copy(update={"hazard": hazard, "loss": loss})
 
     def _venue_margin(self, market: Market) -> dict[str, Any]:
         """Fixed capital pays the rate of the tier that it starts in. Flows use the whole table."""

@@ -53,7 +53,10 @@ class BookContext:
     @cached_property
     def accounts(self) -> list[Account]:
         """Each market's terms: its own keys, then the account's, then the market's defaults."""
-        return [self._given(member).on(member.market) for member in self.book.members]
+        return [
+            self.account.for_member(self.book, member).on(member.market)
+            for member in self.book.members
+        ]
 
     @cached_property
     def contexts(self) -> list[Context | None]:
@@ -102,7 +105,10 @@ class BookContext:
 
     def assumptions(self) -> list[str]:
         """What a result on this book rests on, impact and crowding apart."""
-        book, given = self.book, [self._given(member) for member in self.book.members]
+        book, given = (
+            self.book,
+            [self.account.for_member(self.book, member) for member in self.book.members],
+        )
         if len(given) == 1:
             return given[0].assumptions(book.members[0].market)
         shared, capital, delay, margin = self.account.shared_assumptions()
@@ -162,18 +168,6 @@ class BookContext:
             if each.max_share is not None:
                 caps.append(f"{name} at {percent(each.max_share, 0)}")
         return f"Purchases are capped, in shares of the limit: {', '.join(caps)}."
-
-    def _given(self, member: Member) -> Account:
-        """The account with a market's own keys, and with its venue's and its coin's hazards."""
-        try:
-            account = self.account.replace(**member.settings) if member.settings else self.account
-        except InputError as error:
-            raise InputError(f"In market '{member.name}': {error}") from None
-        risks: list[Any] = [account, *_groups_of(self.book, member)]
-        if (hazard := sum(risk.hazard for risk in risks)) == account.hazard:
-            return account
-        loss = sum(risk.hazard * risk.loss for risk in risks) / hazard
-        return account.model_copy(update={"hazard": hazard, "loss": loss})
 
     def _context(self, member: Member, account: Account) -> Context | None:
         market = member.market

@@ -2,35 +2,63 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import date, datetime
 from typing import Any, Self
 
 import numpy as np
-from pydantic import Field, InstanceOf, field_validator
+from pydantic import Field, InstanceOf, field_serializer, field_validator
 
+from carrywise.data.book import Book, as_market
 from carrywise.data.market import Market
-from carrywise.errors import InputError
+from carrywise.errors import InputError, public
 from carrywise.strategy.account import Account
 from carrywise.strategy.control.finite import solve_finite
+from carrywise.strategy.control.general.model import GeneralModel
 from carrywise.strategy.control.model import Model
 from carrywise.strategy.control.policy import NoSolution, Policy
 from carrywise.strategy.control.stationary import solve_stationary, stationary_root
 from carrywise.strategy.control.terms import FULL_CARRY, HALF_LIFE_DAYS, trader_terms
-from carrywise.strategy.estimation.fit import Fit, fit_at, mean_basis
+from carrywise.strategy.estimation.fit import Fit, fit_at
 from carrywise.strategy.estimation.schedule import Refit
+from carrywise.strategy.policies.allocation import Allocation, equal_shares
 from carrywise.strategy.policies.base import Band, Strategy
+from carrywise.strategy.policies.book_context import BookContext
 from carrywise.strategy.policies.context import Context, staking_spread, thin_history
+from carrywise.strategy.policies.general.book import joint_feedback
+from carrywise.strategy.policies.general.market import general_band
+from carrywise.strategy.policies.general.periods import Terms, recent_basis
 from carrywise.units import DAY, YEAR, Floats, Ints, iso, parse_time, show_time
 
 PENALTIES = ("half_life_days", "full_carry")
 
 
+@public
 class Feedback(Strategy):
-    """Trade toward an aim that is linear in the basis, at a constant pace.
+    """Lorig's linear-quadratic policy: trade toward an aim that is linear in the basis.
 
-    Without a `model` it refits walk-forward. With one, the model is used as it stands, and its N
-    is read as a share of the exposure limit. With a `closing_date` it follows the finite-horizon
-    gains, unwinds, and stays flat from then on.
+    It refits walk-forward, and plans for its own impact and crowding. On a book it follows the
+    joint policy, within the caps. Positions are shares of the exposure limit.
+
+    Parameters
+    ----------
+    half_life_days : float
+        Days to close half the gap to the aim, before impact slows it. This stands in for fees.
+    full_carry : float
+        The carry over cash, as a fraction a year, at which the aim is the whole limit.
+    step_days : float
+        The step, in days, at which the basis's mean reversion is fitted.
+    smoothing_days : float
+        The policy reads the mean basis over this many days. 0 is the last close.
+    closing_date : str or datetime, optional
+        Follow the finite-horizon gains to this UTC time, and stay flat from then on.
+    model : Model or path, optional
+        A model, plain or general, to use as it stands, with no refits.
+    regimes : {1, 2}
+        With 2, average the policies of two funding regimes by their filtered probabilities.
+    tracking : float
+        Once there are flows, the penalty on capital that is not in the trade, as a multiple of the
+        penalty on size, `full_carry` / 2. With 0 it does not track them.
     """
 
     name = "feedback"
@@ -40,7 +68,9 @@ class Feedback(Strategy):
     step_days: float = Field(7.0, gt=0, le=30)
     smoothing_days: float = Field(1.0, ge=0, le=365)
     closing_date: str | None = None
-    model: InstanceOf[Model] | None = None
+    model: InstanceOf[Model] | InstanceOf[GeneralModel] | None = None
+    regimes: int = Field(1, ge=1, le=2)
+    tracking: float = Field(1.0, ge=0, le=1e6)
 
     @field_validator("closing_date", mode="before")
     @classmethod
@@ -53,11 +83,22 @@ class Feedback(Strategy):
     def _read_model(cls, value: Any) -> Any:
         if isinstance(value, dict):
             return Model(**value)
-        return value if value is None or isinstance(value, Model) else Model.load(str(value))
+        known = value is None or isinstance(value, Model | GeneralModel)
+        return value if known else Model.load(str(value))
+
+    @field_serializer("model", mode="wrap")
+    def _write_model(self, value: Any, usual: Any) -> Any:
+        return value.to_dict() if isinstance(value, GeneralModel) else usual(value)
 
     @classmethod
     def from_market(cls, market: Market, account: Account | None = None, **settings: Any) -> Self:
         """The policy for now: fitted once, on the last year of a market."""
+        market = as_market(market)
+        if isinstance(market, Book) or settings.get("regimes", 1) != 1:
+            raise InputError(
+                "from_market fits one market with one regime. For a general model, write "
+                "Feedback(model=calibrate(market).model())."
+            )
         now = int(market.time[-1])
         context = Context(market, (account or Account()).on(market), now, len(market) - 1)
         strategy = cls(**settings)
@@ -74,11 +115,13 @@ class Feedback(Strategy):
         return self._policy_now(time).rate(basis, position)
 
     def band(self, market: Market, context: Context) -> Band:
+        terms, tracks = self._terms(), self.tracking and context.account.flows is not None
+        if terms.model is not None or (self.model is None and (self.regimes > 1 or tracks)):
+            return replace(general_band(terms, context), warnings=self._warnings(context))
         first = context.first
         basis = self.signal(market, first)
         # The gains are those for the time at which an order fills.
         fills = market.time[first:] + context.account.delay * market.interval
-        closing = math.inf if self.closing_date is None else parse_time(self.closing_date)
         aim, shift, carry = np.zeros((3, len(basis)))
         pace = np.full(len(basis), math.inf)
         fits = {}
@@ -87,13 +130,20 @@ class Feedback(Strategy):
             model = self._model_at(refit, context)
             carry[rows] = model.r + model.q * basis[rows]
             fits[refit.time] = model.to_dict()
-            rows = rows[fills[rows] < closing]
+            rows = rows[fills[rows] < terms.closing]
             if len(rows):
                 policy = self._policy(model, refit, fills[rows])
                 pace[rows], shift[rows] = policy.pace, policy.gamma_d / policy.pace
                 aim[rows] = policy.gamma_0 / policy.pace + shift[rows] * basis[rows]
         signals = {"basis": basis, "carry": carry, "aim": aim}
-        return Band(aim, aim, pace, shift, signals, fits, self._warnings(context, closing))
+        return Band(aim, aim, pace, shift, signals, fits, self._warnings(context))
+
+    def allocation(self, book: Book, context: BookContext) -> Allocation:
+        """The joint policy. A fixed model of one market is followed in each, on an equal share."""
+        terms = self._terms()
+        if self.model is not None and (terms.model is None or terms.model.size == 1):
+            return equal_shares(self, context)
+        return replace(joint_feedback(terms, context), warnings=self._warnings(context))
 
     def policies(self, others: Sequence[Self], context: Context) -> Policy[Floats] | None:
         """The twin of `band` for sweeps: each of `others`' policy at each refit, in one call.
@@ -116,15 +166,20 @@ class Feedback(Strategy):
 
     def signal(self, market: Market, first: int) -> Floats:
         """The recent mean of the basis, or its last good value if every recent bar is stale."""
-        window = round(self.smoothing_days * DAY)
-        recent = market[min(market.row(market.time[first] - window), first) :]
-        times = market.time[first:]
-        mean = mean_basis(recent, times - window, times)
-        return np.where(np.isnan(mean), market.basis[first:], mean)
+        return recent_basis(market, market.time[first:], self.smoothing_days)
+
+    def _terms(self) -> Terms:
+        return Terms(
+            *(self.half_life_days, self.full_carry, self.step_days, self.smoothing_days),
+            regimes=self.regimes,
+            tracking=self.tracking,
+            closing=math.inf if self.closing_date is None else parse_time(self.closing_date),
+            model=self.model if isinstance(self.model, GeneralModel) else None,
+        )
 
     def _model_at(self, refit: Refit, context: Context) -> Model:
         if self.model is not None:
-            return self.model
+            return self.model.plain("feedback")
         fit, spread, lambda_, mu, crowding = self._terms_at(refit, context)
         model = fit.model(spread, self.half_life_days, self.full_carry, lambda_=lambda_, mu=mu)
         return model.replace(phi=model.phi + crowding) if crowding else model
@@ -161,14 +216,15 @@ class Feedback(Strategy):
                 "This feedback refits as it trades, so it has no single policy. Build it with "
                 "Feedback(model=model) or Feedback.from_market(market)."
             )
+        model = self.model.plain("This method, unlike the policy that `solve` gives,")
         if self.closing_date is None:
-            return solve_stationary(self.model)
+            return solve_stationary(model)
         left = 0 if time is None else parse_time(self.closing_date) - parse_time(time)
         if left <= 0:
             raise InputError(f"Give a time before the closing date, {self.closing_date}.")
-        return solve_finite(self.model.replace(T=left / YEAR)).at(0.0)
+        return solve_finite(model.replace(T=left / YEAR)).at(0.0)
 
-    def _warnings(self, context: Context, closing: float) -> list[str]:
+    def _warnings(self, context: Context | BookContext) -> list[str]:
         found = []
         if self.model is not None:
             found.append(
@@ -176,8 +232,10 @@ class Feedback(Strategy):
                 "fitted on the bars that are traded, the result has seen the future."
             )
             found += self.model.warnings()
+            if self.regimes > 1 and len(getattr(self.model, "regimes", ())) < 2:
+                found.append("feedback's regimes=2 is not used, as its fixed model has one regime.")
         else:
             found += thin_history(context, self.name)
-        if closing <= context.start:
+        if self._terms().closing <= context.start:
             found.append("feedback's closing_date is before trading starts, so it stays flat.")
         return found

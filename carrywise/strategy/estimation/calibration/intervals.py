@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, optimize, special
+from scipy import fft, linalg, optimize, special
 
 from carrywise.strategy.estimation.calibration.estimate import Samples
 from carrywise.strategy.estimation.fit import Fit
@@ -128,10 +128,18 @@ def funding_uncertainty(basis: Floats, residuals: Floats) -> FundingUncertainty:
     unit = design / np.sqrt((design**2).sum(axis=0))
     weights = design / (design**2).sum(axis=0)
     weights[:, 1] -= basis.mean() * weights[:, 0]
-    waves = _waves(residuals)
-    cosines = np.cos(
-        np.pi * np.outer(np.arange(1, waves + 1), np.arange(len(basis)) + 0.5) / len(basis)
-    )
+    return _cosine_errors(weights, unit, residuals)
+
+
+def regression_uncertainty(design: Floats, residuals: Floats) -> FundingUncertainty:
+    """The same errors, for the coefficients of any regression."""
+    return _cosine_errors(np.linalg.pinv(design).T, linalg.orth(design), residuals)
+
+
+def _cosine_errors(weights: Floats, unit: Floats, residuals: Floats) -> FundingUncertainty:
+    """`weights` take the data to each estimate, and `unit` is an orthonormal basis of the fit."""
+    waves, count = _waves(residuals), len(residuals)
+    cosines = np.cos(np.pi * np.outer(np.arange(1, waves + 1), np.arange(count) + 0.5) / count)
     loadings = []
     for weight in weights.T:
         probes = cosines * weight

@@ -1,22 +1,22 @@
 """Calibrate one market."""
 
+from dataclasses import replace
+
 from carrywise.data.market import Market
 from carrywise.errors import InputError
 from carrywise.strategy.account import Account
 from carrywise.strategy.estimation import fit as fitting
 from carrywise.strategy.estimation.calibration.diagnostics import diagnose
 from carrywise.strategy.estimation.calibration.estimate import Estimate, Samples
+from carrywise.strategy.estimation.calibration.regimes import calibrate_regimes
 from carrywise.strategy.estimation.calibration.result import Calibration
 from carrywise.strategy.estimation.fit import FEWEST, STEPS, Fit
 from carrywise.strategy.estimation.reversion import Likelihood
 from carrywise.units import parse_duration, show_duration
 
 
-def calibrate(market: Market, step: str = "24h") -> Calibration:
-    """Fit the basis, sampled every `step`, and the funding.
-
-    A real basis has several time scales, so choose a step near the horizon over which you trade.
-    """
+def calibrate_market(market: Market, step: str, regimes: bool = False) -> Calibration:
+    """Fit the basis, sampled every `step`, and the funding."""
     from carrywise.strategy.estimation.calibration.intervals import uncertainty
 
     length = parse_duration(step, "--step")
@@ -32,13 +32,16 @@ def calibrate(market: Market, step: str = "24h") -> Calibration:
         for each in sorted({*STEPS, length})
         if (kappa := estimates["kappa"] if each == length else _kappa_at(market, each))
     }
+    checks = diagnose(market, length, samples, fit, reversion.shocks, estimates["kappa"], by_step)
+    found = calibrate_regimes([market]) if regimes else None
+    if found:
+        checks = replace(checks, warnings={**checks.warnings, **found.doubts()})
     return Calibration(
         **estimates,
         step=show_duration(length),
         kappa_by_step=by_step,
-        diagnostics=diagnose(
-            market, length, samples, fit, reversion.shocks, estimates["kappa"], by_step
-        ),
+        diagnostics=checks,
+        regimes=found,
         samples=samples,
         market={**market.to_dict(), "coin": market.coin, "staking": Account().on(market).staking},
     )

@@ -10,14 +10,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from carrywise.errors import InputError
+from carrywise.errors import InputError, public
 from carrywise.strategy.account import Account
 from carrywise.strategy.control.files import FORMAT_VERSION, saved_calibration
-from carrywise.strategy.control.model import Model
 from carrywise.strategy.control.terms import FULL_CARRY, HALF_LIFE_DAYS, show_half_life
 from carrywise.strategy.estimation.calibration.diagnostics import Diagnostics
 from carrywise.strategy.estimation.calibration.estimate import Estimate, Samples
+from carrywise.strategy.estimation.calibration.regimes import Regimes
 from carrywise.strategy.estimation.fit import Fit
+from carrywise.strategy.estimation.joint import regime_tables
 from carrywise.tables import Result, Summary, Table, number, percent, to_json
 
 if TYPE_CHECKING:
@@ -27,9 +28,40 @@ if TYPE_CHECKING:
     )
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class Calibration(Result):
-    """dD = -κ(D - m) dt + c dW, and funding a year of `funding_intercept` + qD."""
+    """dD = -κ(D - m) dt + c dW, and funding a year of `funding_intercept` + qD.
+
+    Make one with `calibrate` or `Calibration.load`. Each `Estimate` has its `estimate` and the
+    `low` and `high` of its 95% interval.
+
+    Parameters
+    ----------
+    kappa : Estimate
+        Mean reversion of the basis, a year.
+    m : Estimate
+        Its long-run mean, as a fraction of the price.
+    c : Estimate
+        Its volatility, as a fraction over a year.
+    q : Estimate
+        Funding a year for a unit of basis.
+    funding_intercept : Estimate
+        Funding at a basis of zero, as a fraction a year.
+    step : str
+        How often the basis was sampled.
+    kappa_by_step : mapping of str to Estimate
+        κ at other steps.
+    diagnostics : Diagnostics
+        Measures of fit, and the doubts.
+    samples : Samples
+        What was fitted.
+    market : mapping
+        What identifies the data, with its coin and its staking a year.
+    regimes : sequence, optional
+        If asked for, each regime's `funding_intercept` and `mean_days`, with the higher funding
+        first. Its `filtered` is that one's probability on each of its `days`.
+    """
 
     kappa: Estimate
     m: Estimate
@@ -40,7 +72,8 @@ class Calibration(Result):
     kappa_by_step: Mapping[str, Estimate]
     diagnostics: Diagnostics
     samples: Samples
-    market: Mapping[str, Any]  # `Market.to_dict()`, and the coin
+    market: Mapping[str, Any]
+    regimes: Regimes | None = None
 
     @property
     def fit(self) -> Fit:
@@ -59,17 +92,26 @@ class Calibration(Result):
         *,
         half_life_days: float = HALF_LIFE_DAYS,
         full_carry: float = FULL_CARRY,
-        **changes: float,
-    ) -> Model:
+        **changes: Any,
+    ) -> Any:
         """A model for `solve`, with N as a share of the account's exposure limit.
 
         r is the intercept plus staking, less the cost of cash. φ and λ are set as `feedback`
-        sets them, and μ is 0. `changes` replaces any parameter, as in `mu=1e-4`.
+        sets them, and μ is 0. `changes` replaces any parameter, as in `mu=1e-4`. With regimes
+        the model is general.
         """
-        if not min(half_life_days, full_carry) > 0:
-            raise InputError("half_life_days and full_carry must be above 0, such as 7 and 0.05.")
+        check_terms(half_life_days, full_carry)
         staking, hurdle = self._yields(account)
-        return self.fit.model(staking - hurdle, half_life_days, full_carry).replace(**changes)
+        model = self.fit.model(staking - hurdle, half_life_days, full_carry)
+        if self.regimes:
+            switching = self.regimes.switching
+            r = staking - hurdle + np.array(switching.intercepts)
+            model = model.replace(q=switching.q, regime=regime_tables(switching, r))
+        return model.replace(**changes)
+
+    def warnings(self) -> list[str]:
+        """The doubts about the fit."""
+        return list(self.diagnostics.warnings.values())
 
     def draw(self, rng: np.random.Generator) -> Fit:
         """Parameters drawn with their joint uncertainty."""
@@ -84,6 +126,7 @@ class Calibration(Result):
             "kappa_by_step": {step: asdict(kappa) for step, kappa in self.kappa_by_step.items()},
             "diagnostics": asdict(self.diagnostics),
             "market": dict(self.market),
+            **(self.regimes.to_dict() if self.regimes else {}),
         }
 
     def summary(self) -> Summary:
@@ -91,6 +134,7 @@ class Calibration(Result):
             return [name, *value.cells(spec, scale)]
 
         checks, fit, header = self.diagnostics, self.fit, ["", "Estimate", "95% from", "to"]
+        regimes = [self.regimes] if self.regimes else []
         estimates = [
             row("κ, mean reversion a year", self.kappa, ",.2f"),
             row("Half-life of the basis, days", self.half_life_days, ",.2f"),
@@ -119,6 +163,7 @@ class Calibration(Result):
                 f"{percent(fit.funding_intercept, 1)} at a basis of zero, and "
                 f"{number(fit.q * 1e-4, '+.2%')} for each bp. The basis explains "
                 f"{percent(checks.funding_r_squared, 0)} of its variance.",
+                *(each.verdict() for each in regimes),
             ],
             [
                 Table(
@@ -127,19 +172,22 @@ class Calibration(Result):
                     estimates,
                     f"From {counts[0]:,} samples of the basis and {counts[1]:,} settlements.",
                 ),
+                *(each.table() for each in regimes),
                 Table("κ by step", ["Step", *header[1:], "Half-life"], by_step, shifted),
             ],
             [
                 "The parameters are constant. Intervals describe this sample, not the next regime.",
                 self._model_terms(),
             ],
-            list(checks.warnings.values()),
+            self.warnings(),
         )
 
     def save(self, path: str | Path) -> Path:
         """Write the calibration, with its samples, as JSON."""
         stored = {"format_version": FORMAT_VERSION, **self.to_dict()}
         stored["samples"] = self.samples._asdict()
+        if self.regimes:
+            stored |= {"days": self.regimes.days._asdict(), "model": self.model().to_dict()}
         Path(path).write_text(to_json(stored) + "\n", encoding="utf-8")
         return Path(path)
 
@@ -148,6 +196,11 @@ class Calibration(Result):
         """A saved calibration, or the one in a folder that `calibrate --out` wrote."""
         path = Path(path) / "calibration.json" if Path(path).is_dir() else Path(path)
         with saved_calibration(path) as stored:
+            if "calibrations" in stored:
+                raise InputError(
+                    f"{path} is a book's calibration, which serves as a model for `solve` and "
+                    "`simulate`. Here, give the calibration of one market."
+                )
             time, *series = (stored["samples"][name] for name in Samples._fields)
             return cls(
                 **{name: Estimate.from_dict(stored[name]) for name in Fit._fields},
@@ -158,6 +211,7 @@ class Calibration(Result):
                 diagnostics=Diagnostics(**stored["diagnostics"]),
                 samples=Samples(np.array(time, np.int64), *(np.array(x, float) for x in series)),
                 market=stored["market"],
+                regimes=Regimes.from_dict(stored) if "regimes" in stored else None,
             )
 
     def _save(self, folder: Path, format: str) -> None:
@@ -177,13 +231,20 @@ class Calibration(Result):
         )
 
     def _yields(self, account: Account | None) -> tuple[float, float]:
-        account = account or Account()
+        account, now = account or Account(), self.samples.time[-1:]
+        hurdle = float(account.hurdle_at(now)[0])
         if account.staking is None:
-            return self.market.get("staking", 0.0), account.hurdle
-        return float(account.staking_at(self.samples.time[-1:])[0]), account.hurdle
+            return self.market.get("staking", 0.0), hurdle
+        return float(account.staking_at(now)[0]), hurdle
 
     @cached_property
     def _uncertainty(self) -> "tuple[ReversionUncertainty, FundingUncertainty]":
         from carrywise.strategy.estimation.calibration.intervals import uncertainty
 
         return uncertainty(self.samples, self.fit)
+
+
+def check_terms(half_life_days: float, full_carry: float) -> None:
+    """Refuse terms that make no model."""
+    if not min(half_life_days, full_carry) > 0:
+        raise InputError("half_life_days and full_carry must be above 0, such as 7 and 0.05.")

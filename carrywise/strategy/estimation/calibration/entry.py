@@ -1,0 +1,44 @@
+"""`calibrate`, for a market or a book."""
+
+from typing import Any, overload
+
+from carrywise.data.book import Book, as_market
+from carrywise.data.market import Market
+from carrywise.errors import public
+from carrywise.strategy.estimation.calibration.book import calibrate_book
+from carrywise.strategy.estimation.calibration.market import calibrate_market
+from carrywise.strategy.estimation.calibration.regimes import check_count
+from carrywise.strategy.estimation.calibration.result import Calibration
+
+
+@overload
+def calibrate(market: Market, step: str = "24h", *, regimes: int = 1) -> Calibration: ...
+@overload
+def calibrate(market: object, step: str = "24h", *, regimes: int = 1) -> Any: ...
+@public
+def calibrate(market: Any, step: str = "24h", *, regimes: int = 1) -> Any:
+    """Fit the basis as an Ornstein-Uhlenbeck process, and funding against it, with 95% intervals.
+
+    Parameters
+    ----------
+    market : Market, Book, or whatever `load_market` takes
+        The history to fit on.
+    step : str
+        How often the basis is sampled, such as "8h" or "7d". A real basis has several time
+        scales, so choose a step near the horizon over which you trade.
+    regimes : {1, 2}
+        With 2, also fit a Markov-switching intercept of funding.
+
+    Returns
+    -------
+    Calibration
+        The estimates, and a `model()` for `solve`. For a book of several markets, each one's
+        calibration is in `markets`, beside their `covariance` and `cross_impact`, and the model
+        is general.
+    """
+    switching, market = check_count(regimes), as_market(market)
+    if not isinstance(market, Book):
+        return calibrate_market(market, step, switching)
+    if len(market.members) == 1:
+        return calibrate_market(market.members[0].market, step, switching)
+    return calibrate_book(market, step, switching)
