@@ -73,11 +73,11 @@ def joint_feedback(terms: Terms, context: BookContext) -> Allocation:
 
     def decide(row: int, stop: int, holdings: Holdings) -> Band:
         # Each market's pace gives the policy's rate in it. None is traded away from its aim, which
-        # would pay fees for a position that is soon sold again, nor hurried by far larger gaps.
+        # would pay fees for a position that is soon sold again.
         at = np.searchsorted(rows, row, side="right") - 1
         gap, own = aim[at] - holdings.shares, rates[at].diagonal()
         pace = np.divide(rates[at] @ gap, gap, out=own.copy(), where=abs(gap) > _NO_GAP)
-        pace = np.where(own > 0, pace.clip(0, abs(rates[at]).sum(axis=1)), math.inf)
+        pace = np.where(own > 0, pace.clip(0), math.inf)
         return Band(aim[at], aim[at], pace, shift[at] * (aim[at] > 0))
 
     latest = np.searchsorted(rows, np.arange(first, len(book)), side="right") - 1
