@@ -27,7 +27,12 @@ from carrywise.data.book import Book, Group
 from carrywise.strategy.policies.banded import Planner
 
 FREE = Account(impact="none")
-SINGLE = (("eth", 0.03, "2021-01-01"), ("eth", 0, "2021-01-01"), ("btc", 0, "2021-01-01"), ("sol", 0, "2021-10-01"))  # fmt: skip
+SINGLE = (
+    ("eth", 0.03, "2021-01-01"),
+    ("eth", 0, "2021-01-01"),
+    ("btc", 0, "2021-01-01"),
+    ("sol", 0, "2021-10-01"),
+)
 
 
 class EachAlone(Feedback):
@@ -93,7 +98,7 @@ def flows(folder: Path, six: Book) -> None:
         show(
             f"The same on ETH in {year}",
             eth,
-            FREE.replace(flows=moved),
+            FREE.replace(flows=moved, staking=0.03),
             f"{year}-01-01",
             **tracking,
         )
@@ -117,7 +122,7 @@ def default(six: Book) -> None:
 def main(folder: Path) -> None:
     markets = [
         {"name": f"{venue}-{coin}", "data": str(folder / "book" / f"{venue}-{coin}")}
-        | {"venue": venue, "coin": coin.upper()}
+        | {"venue": venue, "coin": coin.upper(), "staking": 0.03 * (coin == "eth")}
         for coin in ("btc", "eth", "sol")
         for venue in ("binance", "bybit", "okx")
     ]

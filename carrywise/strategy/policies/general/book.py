@@ -27,6 +27,9 @@ from carrywise.units import DAY, Floats, Ints
 
 DECISIONS = 7  # in a half-life, and at least one a day
 _NO_GAP = 1e-9
+# A market that is at its aim beside others far from theirs gets at most this many times its usual
+# pace. Unbounded, it would chase the price and its own impact from bar to bar.
+_HURRY = 2.0
 _UNWINDING = 3 * DAY  # before a closing date, when the gains change from bar to bar
 
 
@@ -77,7 +80,7 @@ def joint_feedback(terms: Terms, context: BookContext) -> Allocation:
         at = np.searchsorted(rows, row, side="right") - 1
         gap, own = aim[at] - holdings.shares, rates[at].diagonal()
         pace = np.divide(rates[at] @ gap, gap, out=own.copy(), where=abs(gap) > _NO_GAP)
-        pace = np.where(own > 0, pace.clip(0), math.inf)
+        pace = np.where(own > 0, pace.clip(0, _HURRY * abs(rates[at]).sum(axis=1)), math.inf)
         return Band(aim[at], aim[at], pace, shift[at] * (aim[at] > 0))
 
     latest = np.searchsorted(rows, np.arange(first, len(book)), side="right") - 1
