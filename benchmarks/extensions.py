@@ -119,14 +119,19 @@ def default(six: Book) -> None:
         print(f"{label:<36}{figures}  {'  '.join(cells)}", flush=True)
 
 
-def main(folder: Path) -> None:
+def real_book(folder: Path, count: int) -> Book:
+    """BTC, ETH and SOL on three venues each, or the first so many of those."""
     markets = [
         {"name": f"{venue}-{coin}", "data": str(folder / "book" / f"{venue}-{coin}")}
         | {"venue": venue, "coin": coin.upper(), "staking": 0.03 * (coin == "eth")}
         for coin in ("btc", "eth", "sol")
         for venue in ("binance", "bybit", "okx")
     ]
-    nine, six = (load_book({"market": markets[:count]}) for count in (9, 6))
+    return load_book({"market": markets[:count]})
+
+
+def main(folder: Path) -> None:
+    nine, six = real_book(folder, 9), real_book(folder, 6)
     several(nine)
     flows(folder, six)
     default(six)

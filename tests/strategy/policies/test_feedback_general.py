@@ -96,6 +96,9 @@ def test_within_its_limits_the_joint_policy_trades_at_the_models_rate(book):
     band = allocation.decide(context.first, context.first + 1, Holdings(held, held, 1.0, held >= 0))
     expected = solve(model).stationary.rate(allocation.signals["basis"][0], held)
     assert band.pace * (band.low - held) == pytest.approx(expected)
+    held[0] = band.low[0] - 1e-8
+    hurried = allocation.decide(context.first, context.first + 1, Holdings(held, held, 1, held > 0))
+    assert hurried.pace[0] < 3 * band.pace[0]
 
 
 def test_the_aim_is_the_best_that_the_limits_allow():
