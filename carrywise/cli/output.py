@@ -86,7 +86,7 @@ class Output:
             print(f"The tables take {size / 1e6:,.0f} MB as CSV. {advice}", file=sys.stderr)
 
     def _write(self, result: "Result", folder: Path) -> None:
-        result.write(folder, *[self.format] * (self.format != "csv"))
+        result.write(folder, self.format)
         if not self.no_report:
             from carrywise.report.page import write_report
 

@@ -183,13 +183,15 @@ class Sheet:
             raise self.refuse(column, row, f"is not a number{why}. Correct the cell, or empty it.")
         return values[rows]
 
-    def refuse_stray(self, column: int, values: Floats, rows: Any, least: float) -> None:
-        """Refuse a figure of `least` or more that dwarfs the rest: 5.3e-05, cut short to 5.3e-0."""
+    def refuse_stray(
+        self, column: int, values: Floats, rows: Any, least: float, times: float
+    ) -> None:
+        """Refuse a figure of `least` or more that is `times` the rest: 5.3e-05 cut to 5.3e-0."""
         size = np.abs(np.nan_to_num(values))
         if len(large := np.flatnonzero(size >= least)) not in (1, 2):
             return
         others = size[(size > 0) & (size < least)]
-        if len(others) >= 3 and size.max() > 100 * np.quantile(others, 0.95):
+        if len(others) >= 3 and size.max() > times * np.quantile(others, 0.95):
             problem = (
                 f"is far beyond the other rows, which are about {np.median(others):.2g}. It may "
                 "have been cut off, as inside an exponent. Correct the cell, or empty it."

@@ -65,7 +65,10 @@ def paid_rates(
             found.append(Finding("funding unit", message))
     if np.isnan(rate).all():
         raise InputError(f"{sheet.name} has no rates in {sheet.header[column]!r}. Check the file.")
-    sheet.refuse_stray(column, rate, stamps.rows, least=0.1)
+    # A real rate can reach 4%, which written in percent is also thousands of times the usual.
+    if not sheet.is_percent(column, hints.funding_unit):
+        least = 0.1 if abs(rate[-1]) >= 0.1 else 0.5  # a download is cut at its end
+        sheet.refuse_stray(column, rate, stamps.rows, least, times=500)
     return column, rate if (rate < 0).any() else _signed(sheet, stamps, rate, found)
 
 

@@ -105,7 +105,7 @@ def _check_last(sheet: Sheet, column: int, close: Floats, stamps: Stamps) -> Non
     """A download that stops inside the exponent of a small price leaves a large one."""
     if len(close) > 10 and close[-1] > 1000 * close[-2]:
         rows = np.arange(len(sheet.table))[stamps.rows][-100:]
-        sheet.refuse_stray(column, close[-100:], rows, least=1000 * close[-2])
+        sheet.refuse_stray(column, close[-100:], rows, 1000 * close[-2], times=100)
 
 
 def bar_opens(sheet: Sheet, stamps: Stamps, role: str, hints: Hints, found: list[Finding]) -> Ints:

@@ -65,7 +65,7 @@ def _staking(sheet: Sheet, stamps: Stamps, hints: Hints) -> Values:
     is_bare = not set(words(name)) & {"apr", "apy", "yield"} and not sheet.is_percent(column, None)
     if is_bare and hints.staking_unit is None and _only_grows(values, stamps):
         raise _not_a_yield(sheet, column)
-    sheet.refuse_stray(column, values, stamps.rows, least=0.1)
+    sheet.refuse_stray(column, values, stamps.rows, least=1, times=100)
     refuse_change_of_unit(sheet, column, stamps, values, [100], _ONE_UNIT)
     # An APR is for a year, though it may be named for the day or the week that it was measured on.
     period = None if set(words(name)) & {"apr", "apy"} else period_in(name)
