@@ -4,7 +4,7 @@
 
 Writes a seeded market in the plain format, with gaps and idle bars, to a temporary folder. Each
 side then runs in a fresh process, in turn, and the medians are compared: of the whole process, and
-of the reading alone, without start-up and imports. The target is at most three times pyarrow's
+of the reading alone, without start-up and imports. The target is at most 2.5 times pyarrow's
 time, in under 2 GB.
 """
 
@@ -71,7 +71,7 @@ def main(years: float = 5.0) -> None:
         bare, aligned = (
             median(map(float, Path(logs, name).read_text().split()[1:])) for name in programs
         )
-    print(f"Whole process: {ours.seconds / theirs.seconds:.2f} times pyarrow's (target 3)")
+    print(f"Whole process: {ours.seconds / theirs.seconds:.2f} times pyarrow's (target 2.5)")
     print(f"Reading alone: {aligned / bare:.2f} times, {aligned:.2f} s against {bare:.2f} s")
     print(f"Peak memory: {ours.megabytes:.0f} MB (target 2000)")
 

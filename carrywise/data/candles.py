@@ -94,10 +94,11 @@ def spread(ratios: Floats) -> float:
 
 def usual_step(time: Ints) -> int:
     """The usual distance between neighbouring stamps, in any order, or 0 if there is none."""
-    steps = np.diff(time)
-    start = steps[:1000]
-    is_shuffled = 10 * min(np.sum(start > 0), np.sum(start < 0)) > len(start)
-    steps = np.diff(np.sort(time)) if is_shuffled else np.abs(steps)
+    start = np.diff(time[:1000])
+    if 10 * min(np.sum(start > 0), np.sum(start < 0)) > len(start):
+        time = np.sort(time)  # the rows are shuffled
+    stride = len(time) // 100_000 | 1  # `typical` takes only a sample
+    steps = np.abs(time[1::stride] - time[:-1:stride])
     steps = steps if steps.all() else steps[steps > 0]
     return typical(steps) if len(steps) else 0
 

@@ -8,6 +8,7 @@ from carrywise.units import Floats, show_duration, show_time
 
 _RECENT = 200  # bars that show what is usual for a leg
 _JUMP = 1.9  # the least factor across a halt that may be a split
+_BLOCK = 1 << 14
 _NEW_UNIT = 50  # the least factor with no halt at all
 
 
@@ -87,8 +88,7 @@ def _last_volume(leg: Candles) -> float:
 
 def in_one_unit(leg: Candles, role: str, found: list[Finding]) -> Candles:
     """A leg in its latest unit, where it resumes after a halt at a power of ten times its price."""
-    ratio = leg.close[1:] / leg.close[:-1]
-    for row in (np.flatnonzero((ratio > _JUMP) | (ratio < 1 / _JUMP))[:50] + 1).tolist():
+    for row in _jumps(leg.close)[:50]:
         before, after = leg.close[max(row - 5, 0) : row], leg.close[row : row + 5]
         factor, halt = leg.close[row] / leg.close[row - 1], _halt_before(leg, row)
         lasts = len(after) > 1 and abs(np.log(np.median(after) / np.median(before) / factor)) < 0.4
@@ -115,6 +115,17 @@ def in_one_unit(leg: Candles, role: str, found: list[Finding]) -> Candles:
         if role != "mark":
             found.append(Finding("change of unit", message, time - leg.interval, time))
     return leg
+
+
+def _jumps(close: Floats) -> list[int]:
+    """The rows at which a price jumps. Few blocks of rows have a range that allows one."""
+    rows: list[int] = []
+    for start in range(0, len(close) - 1, _BLOCK):
+        block = close[start : start + _BLOCK + 1]
+        if block.max() > _JUMP * block.min():
+            ratio = block[1:] / block[:-1]
+            rows += (np.flatnonzero((ratio > _JUMP) | (ratio < 1 / _JUMP)) + start + 1).tolist()
+    return rows
 
 
 def _halt_before(leg: Candles, row: int) -> int:

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 from typing import NamedTuple
 
 from carrywise.units import DAY, HOUR, YEAR
@@ -76,6 +77,7 @@ def period_in(column: str) -> int | None:
     return next((span for span, form in longest_first if re.search(rf"\b({form})\b", text)), None)
 
 
+@lru_cache(1024)
 def meaning(column: str) -> Meaning | None:
     """What a column holds, going by its name."""
     said = set(words(_LETTERS.get(column.lower(), column)))

@@ -602,3 +602,12 @@ def test_no_flipped_byte_of_a_fetched_file_is_read_as_data(tmp_path, market):
             assert_holds(read, market)
             assert read.coin == "ETH"
     assert refused > 50
+
+
+def test_a_lack_of_memory_is_not_blamed_on_the_file(tmp_path, market, monkeypatch):
+    def read_csv(*_):
+        raise pa.ArrowMemoryError("malloc of size 1048576 failed")
+
+    monkeypatch.setattr("pyarrow.csv.read_csv", read_csv)
+    with pytest.raises(MemoryError):
+        read_market(save(tmp_path, market))

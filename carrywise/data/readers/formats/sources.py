@@ -147,6 +147,7 @@ def _open(path: Path, hints: Hints) -> Iterator[Sheet]:
         with path.open("rb"):  # for the system's own word on why it cannot be read
             file = pa.memory_map(os.fsencode(path))
     except OSError as error:
+        _raise_if_out_of_memory(error)
         raise InputError(f"Cannot read {name}: {error.strerror}. Check the path.") from None
     with file:
         yield from _unpack(name, file.read_buffer(), hints, depth=0)
@@ -172,7 +173,15 @@ def _unpack(name: str, data: Any, hints: Hints, depth: int) -> Iterator[Sheet]:
             _preview(name, bytes(data[: text.HEAD]), len(data))
             yield cells.with_own_rates(text.from_text(name, data, hints))
     except _DAMAGE as error:
+        _raise_if_out_of_memory(error)
         raise cells.damaged(name, error) from None
+
+
+def _raise_if_out_of_memory(error: Exception) -> None:
+    """pyarrow reports a lack of memory as it does damage, and the file is not to blame."""
+    signs = ("Cannot allocate memory", "Failed to launch worker thread", "bad_alloc")
+    if isinstance(error, MemoryError) or any(sign in str(error) for sign in signs):
+        raise MemoryError(str(error)) from None
 
 
 def _preview(name: str, start: bytes, size: int) -> None:
@@ -240,6 +249,7 @@ def _workbook(name: str, data: Any) -> Iterator[Iterator[Sheet]]:
                 page.reset_dimensions()
                 pages[page.title] = list(page.iter_rows(values_only=True)), _percent_formats(page)
     except Exception as error:  # openpyxl passes on whatever its XML parser raises
+        _raise_if_out_of_memory(error)
         raise RuntimeError(error) from None
 
     def table(title: str) -> Iterator[Sheet]:
