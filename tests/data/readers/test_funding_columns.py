@@ -220,3 +220,21 @@ def test_a_cell_cut_off_inside_its_exponent_is_named(tmp_path, market, cut):
     path.write_text(days(apr=0.031).to_csv(index=False) + f"{START + 40 * DAY},{cut}")
     with pytest.raises(InputError, match=r"row 32, column 'apr'.*exponent"):
         read_staking(path)
+
+
+@pytest.mark.parametrize(
+    ("time", "rate", "others"),
+    [
+        ("t", "r", {}),
+        ("effectiveAt", "rate", {"price": 3000.0, "ticker": "ETH-USD"}),
+        ("timepoint", "fundingRate", {"symbol": "ETHUSDTM", "granularity": 28_800_000}),
+        ("settleTime", "fundingRate", {"symbol": "ETH_USDT", "collectCycle": 8}),
+        ("timestamp", "fundingRate", {"symbol": "ETHUSD", "fundingRateDaily": 3e-4}),
+    ],
+    ids=["Gate", "dYdX", "KuCoin", "MEXC", "BitMEX"],
+)
+def test_venues_own_names(market, time, rate, others):
+    table = market["funding"].set_axis([time, rate], axis=1).assign(**others)
+    read = read_market(**{**market, "funding": table[[rate, time, *others]]})
+    assert_holds(read, market)
+    assert read.warnings() == []
