@@ -39,7 +39,7 @@ def run(book: carrywise.Book, start: str = START, end: str | None = None, **term
 
 
 def show(title: str, results: Mapping[str, Backtest]) -> None:
-    rows = []
+    rows: list[list[Any]] = []
     for label, result in results.items():
         returns = {name: each.performance.excess_return for name, each in result.runs.items()}
         gain = result["banded"].gain(result[max(SIMPLE, key=returns.__getitem__)])
@@ -75,7 +75,9 @@ def main(folder: Path, earlier: Path | None = None) -> None:
         for label in ("No impact", "1 million", "100 million")
         for name in ("banded", "threshold")
     }
-    rows = ([label, *(y.excess_return for y in each.values())] for label, each in years.items())
+    rows: list[list[Any]] = [
+        [label, *(year.excess_return for year in each.values())] for label, each in years.items()
+    ]
     table("By year", next(iter(years.values())), rows)
 
     parts = {word: run(part(word)) for word in (*COINS, *VENUES)}

@@ -76,7 +76,7 @@ def signals(market: Market, refit: Refit, delay: int) -> Floats:
 def forecast_funding(found: Signals, coins: Ints) -> Floats:
     """Funding a year over the coming weeks, from signals by bar and market, and each one's coin."""
     common, coin, venue = (
-        sum(weight * own for weight, own in zip(weights, found, strict=False))
+        np.sum([weight * own for weight, own in zip(weights, found, strict=False)], axis=0)
         for weights in (_COMMON, _COIN, _VENUE)
     )
     forecast = venue + across_markets(common - coin, _FUNDING_OUTLIER)[:, None]
