@@ -15,9 +15,10 @@ from carrywise.backtests.stats.metrics import cash_growth, ledger_times
 from carrywise.data.book import Book, by_market
 from carrywise.data.market import Market
 from carrywise.paper.comparison import paper_run, rerun, stored_context
+from carrywise.paper.fill_costs import fill_tables
 from carrywise.paper.journal.opening import reading
 from carrywise.paper.live.trader import MISSED, UNMARKED
-from carrywise.paper.status import Status, fill_tables, read_status
+from carrywise.paper.status import Status, read_status
 from carrywise.strategy.account import Account
 from carrywise.strategy.policies.impact_report import describe_impact
 from carrywise.tables import Result, Summary, Table, number

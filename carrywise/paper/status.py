@@ -1,6 +1,5 @@
 """How a paper run stands."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,20 +10,19 @@ import numpy as np
 from carrywise.adapters.venues.connection import wall_clock
 from carrywise.backtests.engine.cash_flows import SOURCES
 from carrywise.data.market import LONGEST_USUAL_FUNDING
+from carrywise.paper.fill_costs import fill_tables, fill_totals
 from carrywise.paper.journal.database import Journal
 from carrywise.paper.journal.opening import reading
 from carrywise.paper.journal.progress import Progress
 from carrywise.paper.journal.stored import stored_settings
 from carrywise.paper.setup import REPLAY
 from carrywise.paper.trading.flows import Pending, pending
-from carrywise.strategy.costs import LAMBDA_UNIT
 from carrywise.tables import Result, Summary, Table, number, percent, show_coins
 from carrywise.units import (
     DAY,
     HOUR,
     MINUTE,
     SECOND,
-    YEAR,
     iso,
     parse_time,
     show_duration,
@@ -131,7 +129,7 @@ class Status(Result):
                 Table("P&L by source", ["", "So far"], pnl),
                 *fill_tables(self.fills, self.live),
             ],
-            # Staking and capital move these figures the most. The report gives the rest.
+            # The first moves these figures the most. The report gives the rest.
             assumptions=self.about["assumptions"][:1],
         )
 
@@ -230,7 +228,7 @@ def read_status(journal: Journal, now: int | None = None) -> Status:
         start=journal.start,
         markets=_markets(journal, progress, row["exposure"]),
         pnl=dict(zip(SOURCES, journal.row(f"SELECT {totals} FROM ledger"), strict=True)),
-        fills=_fill_totals(journal),
+        fills=fill_totals(journal),
         flows=dict(journal.row(flows)),
         waiting=pending(journal),
         silences={name: _longest_silence(journal, name, progress) for name in watched},
@@ -277,54 +275,6 @@ def _longest_silence(journal: Journal, name: str, now: Progress) -> tuple[int, i
     hours = np.sort([journal.start, *paid, *withheld, now.time])
     longest = np.diff(hours).argmax()
     return int(hours[longest]), int(hours[longest + 1])
-
-
-def _fill_totals(journal: Journal) -> dict[str, Any]:
-    """Each leg's cost, and the λ at which the model would have charged the same in all."""
-    dt = journal.about()["market"]["interval"] / YEAR
-    query = "SELECT count(*) AS count, total(spread) AS spread, total(drift) AS drift FROM fills"
-    totals = dict(journal.row(query))
-    for leg, coins in (("spot", "coins"), ("perp", "perp_coins")):
-        size = f"abs({coins} * {leg}_mid)"
-        if leg == "spot" and journal.is_book:  # only a coin's net trade reaches the spot book
-            size = "abs(spot_coins * spot_mid)"
-        notional, squares, cost, expected = journal.row(
-            f"SELECT total({size}), total({size} * {size}), total({leg}_cost), "
-            f"total({leg}_expected) FROM fills"
-        )
-        scale = dt / squares / LAMBDA_UNIT if squares else math.nan
-        totals[leg] = {
-            "notional": notional,
-            "cost": cost,
-            "expected_cost": expected,
-            "implied_lambda": cost * scale,
-            "model_lambda": expected * scale,
-        }
-    return totals
-
-
-def fill_tables(fills: Mapping[str, Any], live: bool) -> list[Table]:
-    """Live fills against the model. A replay has no books, and so nothing to compare."""
-    if not (live and fills["count"]):
-        return []
-    shown = {
-        "Notional traded": ("notional", ",.0f"),
-        "Cost on the books": ("cost", ",.2f"),
-        "Cost the model expected": ("expected_cost", ",.2f"),
-        "λ that the books imply": ("implied_lambda", ".3g"),
-        "λ of the model": ("model_lambda", ".3g"),
-    }
-    rows = [
-        [label, *(number(fills[leg][key], spec) for leg in ("spot", "perp"))]
-        for label, (key, spec) in shown.items()
-    ]
-    note = (
-        "Costs run from the mid, before fees. λ is in bp for a million an hour, as --impact takes "
-        f"it. Of the cost, {number(fills['spread'], ',.2f')} was the spread, which raises the "
-        "implied λ of small trades. Moves between the close and the fill cost another "
-        f"{number(fills['drift'], ',.2f')}."
-    )
-    return [Table(f"Fills: {fills['count']:,}", ["", "Spot", "Perp"], rows, note)]
 
 
 def _show_age(age: int) -> str:

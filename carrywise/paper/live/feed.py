@@ -23,6 +23,7 @@ LATEST_SETTLEMENT = 7 * DAY  # how long after its hour a settlement is still loo
 LATEST_CORRECTION = 30 * DAY  # and one that was not believed
 # Any settlement above the first is checked. One above the second is told even if it cannot be.
 LARGE_RATE, UNUSUAL_RATE = 0.001, 0.0075
+INTEREST_JUMP = 10.0  # a change by this factor is more likely one of unit
 
 
 def clock_lead(client: Client) -> int:
@@ -58,6 +59,7 @@ class News:
     doubts: Mapping[int, str]  # of those, and of any that is booked but unusual
     mark_fault: str | None = None  # where the venue keeps marks, what to say if one is missing
     open_interest: Series | None = None
+    oddity: str | None = None  # about open interest that was not believed
 
     @classmethod
     def read(
@@ -77,7 +79,7 @@ class News:
         withheld, doubts = _check_rates(client, market, rates, watch, cap)
         believed = {hour: rate for hour, rate in rates.items() if hour not in withheld}
         interest = _open_interest(client, market, until)
-        return cls(candles, believed, withheld, doubts, mark_fault or None, interest)
+        return cls(candles, believed, withheld, doubts, mark_fault or None, *interest)
 
     def at(self, time: int) -> dict[str, Candle]:
         return {name: self.candles.get(name, {}).get(time, Candle()) for name in (*LEGS, "mark")}
@@ -170,18 +172,17 @@ def _check_rates(
     return withheld, doubts
 
 
-def _open_interest(client: Client, market: Market, until: int) -> Series | None:
+def _open_interest(client: Client, market: Market, until: int) -> tuple[Series | None, str | None]:
     """What has been published since a market's record ends. A failure leaves the last value."""
-    record = market.open_interest
-    if (
-        record is None
-        or not client.has_open_interest
-        or until < record.time[-1] // HOUR * HOUR + HOUR
-    ):
-        return None
+    record, rows = market.open_interest, np.empty((0, 2))
+    if record is None or not client.has_open_interest or until // HOUR == record.time[-1] // HOUR:
+        return None, None
     span = client.span("open_interest", int(market.time[-1]), until)
     with client.impatient(0), suppress(Outage, Refusal):
         pages = sorted(client.pages("open_interest", *span), key=lambda page: page.start)
-        if len(rows := np.concatenate([np.empty((0, 2)), *(page.rows for page in pages)])):
-            return Series(record.name, rows[:, 0].astype(np.int64), rows[:, 1])
-    return None
+        rows = np.concatenate([rows, *(page.rows for page in pages)])
+    last = record.value[-1]
+    sound = rows[(last / INTEREST_JUMP < rows[:, 1]) & (rows[:, 1] < last * INTEREST_JUMP)]
+    oddity = f"The open interest has changed tenfold from {last:,.6g} coins, which is kept instead."
+    told = Series(record.name, sound[:, 0].astype(np.int64), sound[:, 1]) if len(sound) else None
+    return told, oddity if len(sound) < len(rows) else None

@@ -31,6 +31,7 @@ from carrywise.strategy.policies.book_context import BookContext, book_context
 from carrywise.units import DAY, HOUR, MINUTE, SECOND, show_duration, show_time
 
 SETTLE = 3 * SECOND  # after a close, for the venue to publish the bar
+SECOND_CHANCE = 30 * SECOND  # and for a market that was stale in the bar before
 # A later fill could be paid funding that was settled before it.
 LATEST_FILL = HOUR
 MOST_HISTORY = 20_000  # bars, unless the user asks for more
@@ -147,7 +148,7 @@ class Live:
             desks = self._desks(news) if timely else {}
             seen = sight(self.book, news, desks, trader.watches, self._lead)
             # A bar is never revised, so give a slow candle or a passing fault a little while.
-            if timely and self._settling(time) and (why := self._worth_waiting(seen, news, time)):
+            if timely and self._settling(time) and (why := self._worth_waiting(seen, read, time)):
                 raise Outage(why)
             self.book = trader.book_live(self.book, seen, self._clock())
 
@@ -196,13 +197,15 @@ class Live:
             return self._venues.ask(sound, read, GRACE)
 
     def _worth_waiting(
-        self, seen: Sequence[Sighting], news: Sequence[News | Failure], time: int
+        self, seen: Sequence[Sighting], read: Sequence[object], time: int
     ) -> str | None:
-        """What is missing from a bar and may yet come. A book does not wait for known trouble."""
+        """What is missing from a bar and may yet come."""
         trader = self.trader
         for market, (each, was) in enumerate(zip(seen, trader.watches, strict=True)):
-            barred = getattr(news[market], "retry_after", None)
-            if barred or trader.names[market] in trader.now.troubles:
+            # A book waits only briefly for known trouble, and not at all for a venue that is down.
+            hopeless = isinstance(read[market], Failure) or self._now() >= time + SECOND_CHANCE
+            known = trader.names[market] in trader.now.troubles
+            if (known and hopeless) or getattr(read[market], "retry_after", None):
                 continue
             # Any other bar's settlement can be booked in the next.
             unsettled = (

@@ -22,7 +22,8 @@ from carrywise.paper.trading import rows
 from carrywise.paper.trading.decisions import Decision, no_decision
 from carrywise.paper.trading.flows import Pending
 from carrywise.paper.trading.rows import NO_TRADE, Outcome
-from carrywise.paper.trading.trader import Late, Trader
+from carrywise.paper.trading.settlements import Late
+from carrywise.paper.trading.trader import Trader
 from carrywise.strategy.policies.allocation import Holdings
 from carrywise.tables import percent
 from carrywise.units import DAY, show_time
@@ -159,23 +160,28 @@ class LiveTrader(Trader):
         for market, (each, was) in enumerate(zip(self._seen, self.watches, strict=True)):
             if not single and (each.desk or faults[market]):
                 self._set_trouble(when, market, faults[market])
-            if each.watch.unmarked and not was.unmarked:
-                said = "Trading goes on without the mark, and the perp's close stands in for it."
-                self.note(time, "warning", f"{said} {each.news.mark_fault}", market)
-            for hour, doubt in each.news.doubts.items():
-                rate, known = each.news.withheld.get(hour), was.withheld.get(str(hour))
-                query = f"SELECT 1 FROM settlements WHERE {self.journal.of_market} AND time = ?"
-                booked = self.journal.row(f"{query} AND booked = ?", self.names[market], hour, time)
-                if hour <= time and (booked if rate is None else rate != known):
-                    self.note(time, "doubt", doubt, market)
-            for leg, book in each.desk.books.items() if each.desk else ():
-                if book.ends_early:
-                    self.warn(
-                        time,
-                        f"{'The' if single else f'In {self.names[market]}, the'} {leg} book ends "
-                        f"early: the venue does not show all of the {percent(REACH, 0)} from the "
-                        "mid that a fill may walk. Fills stop where it ends.",
-                    )
+            self._tell_of_doubts(market, each, was)
+
+    def _tell_of_doubts(self, market: int, seen: Sighting, was: Watch) -> None:
+        """What does not stop a market from trading, each said once."""
+        time, name, news = self.now.time, self.names[market], seen.news
+        if seen.watch.unmarked and not was.unmarked:
+            said = "Trading goes on without the mark, and the perp's close stands in for it."
+            self.note(time, "warning", f"{said} {news.mark_fault}", market)
+        query = f"SELECT booked FROM settlements WHERE {self.journal.of_market} AND time = ?"
+        for hour, doubt in news.doubts.items():
+            newly_withheld = seen.watch.withheld.get(str(hour)) != was.withheld.get(str(hour))
+            row = self.journal.row(query, name, hour)
+            if newly_withheld if row is None else row["booked"] == time:
+                self.note(time, "doubt", doubt, market)
+        warnings = [
+            f"The {leg} book ends early: the venue does not show all of the {percent(REACH, 0)} "
+            "from the mid that a fill may walk. Fills stop where it ends."
+            for leg, book in (seen.desk.books.items() if seen.desk else ())
+            if book.ends_early
+        ]
+        for warning in filter(None, [*warnings, news.oddity]):
+            self.warn(time, warning if self.setup.single else f"{name}: {warning}")
 
     def _finish(self, state: BookState) -> dict[int, list[str]]:
         """End the run, unless a position is still to be closed or a settlement to be published."""

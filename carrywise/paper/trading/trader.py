@@ -1,7 +1,6 @@
 """Book one bar of a book or a market, in one transaction, with the backtest's own phases."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +15,6 @@ from carrywise.backtests.engine.book.state import (
     Records,
     opening_state,
 )
-from carrywise.backtests.engine.step import funding_payment
 from carrywise.data.book import Book
 from carrywise.errors import InputError
 from carrywise.paper.journal.database import Journal
@@ -25,24 +23,14 @@ from carrywise.paper.journal.stored import add_history
 from carrywise.paper.limits import liquidation_distance
 from carrywise.paper.notices import Listener, Notice
 from carrywise.paper.setup import Setup, by_market, ceiling, rule_version
-from carrywise.paper.trading import flows, rows
+from carrywise.paper.trading import flows, rows, settlements
 from carrywise.paper.trading.decisions import Decider, Decision
 from carrywise.paper.trading.rows import FUNDING, LIQUIDATION, Outcome
+from carrywise.paper.trading.settlements import Late
 from carrywise.paper.trading.stretch import Contexts, Stretch
 from carrywise.strategy.policies.allocation import Decisions, Holdings
 from carrywise.strategy.policies.impact_report import describe_impact
 from carrywise.units import show_time
-
-_pay = funding_payment.py_func if hasattr(funding_payment, "py_func") else funding_payment
-
-
-class Late(NamedTuple):
-    """A settlement that belongs to an earlier bar, with its mark if the journal lacks it."""
-
-    market: int
-    hour: int
-    rate: float
-    mark: float | None = None
 
 
 class _Unpayable(Exception):
@@ -256,54 +244,31 @@ class Trader:
         self,
         arrays: BookArrays,
         state: BookState,
-        settlements: list[tuple[int, int, float]],
+        due: list[tuple[int, int, float]],
         late: list[Late],
     ) -> None:
+        journal, time = self.journal, self.now.time
         bar, shorts = arrays.bars[1], state.pairs["short"].tolist()
         phases.accrue(arrays, state, 1)
         liquidated = state.pairs["liquidated"]
-        for market, hour, rate in settlements:
-            paid = _pay(shorts[market], float(bar["mark"][market]), rate, bool(liquidated[market]))
-            self._settle(market, hour, rate, paid)
+        for market, hour, rate in due:
+            paid = settlements.payment(
+                shorts[market], bar["mark"][market], rate, liquidated[market]
+            )
+            settlements.add(journal, self.names[market], hour, rate, time, paid)
         for each in late:
-            paid = self._settle_late(each)
+            if (paid := settlements.add_late(journal, self.names[each.market], each, time)) is None:
+                continue
             state.fund["equity"] += paid
             state.flows[each.market, FUNDING] += paid
             if arrays.rules.margin == VENUE:
                 state.venues["balance"][arrays.groups[BY_VENUE, each.market]] += paid
+            came = f"the settlement of {show_time(each.hour)} came late: {paid:+,.2f}"
+            self.note(time, "funding", came, each.market)
         for market in np.flatnonzero(liquidated).tolist():
-            self.note(
-                self.now.time,
-                "liquidated",
-                f"the venue closed the short at a mark of {bar['mark_high'][market]:,.6g}, for a "
-                f"loss of {-state.flows[market, LIQUIDATION]:,.2f}",
-                market,
-            )
-
-    def _settle(self, market: int, hour: int, rate: float, payment: float | None) -> None:
-        paid = {} if payment is None else {"booked": self.now.time, "payment": payment}
-        row = {"time": hour, "market": self.names[market], "rate": rate}
-        self.journal.insert("settlements", row | paid)
-
-    def _settle_late(self, late: Late) -> float:
-        """Pay a settlement on the position that was held at its own time."""
-        journal, (market, hour, rate, mark) = self.journal, late
-        if hour <= self.start:
-            self._settle(market, hour, rate, None)
-            return 0.0
-
-        def at(column: str, table: str, when: str) -> float:
-            query = f"SELECT {column} FROM {table} WHERE {journal.of_market} AND time {when}"
-            return journal.row(query, self.names[market], hour)[0]
-
-        before, within = "< ? ORDER BY time DESC", ">= ? ORDER BY time"
-        short = at("short", journal.positions, before)
-        liquidated = bool(at("liquidated", journal.positions, within))
-        payment = _pay(short, mark or at("mark", "bars", within), rate, liquidated)
-        self._settle(market, hour, rate, payment)
-        came = f"the settlement of {show_time(hour)} came late: {payment:+,.2f}"
-        self.note(self.now.time, "funding", came, market)
-        return payment
+            high, loss = bar["mark_high"][market], -state.flows[market, LIQUIDATION]
+            lost = f"the venue closed the short at a mark of {high:,.6g}, for a loss of {loss:,.2f}"
+            self.note(time, "liquidated", lost, market)
 
     def _take_flow(self, arrays: BookArrays, state: BookState) -> None:
         fund = state.fund[0]

@@ -96,3 +96,7 @@ def test_open_interest_is_kept_up_to_date(rig):
     kept = rig.table("bars")["open_interest"].loc[hour(-5) :]
     assert kept.tolist() == pytest.approx([published[time] for time in kept.index])
     assert rig.table("ledger")["pnl_crowding"][hour(3)] < 0
+    rig.history.open_interest[:, 1] /= 1000
+    rig.run(hour(5))
+    assert rig.table("bars")["open_interest"][hour(5)] == kept[hour(3)]
+    assert sum("changed tenfold" in said for said in rig.said("warning")) == 1

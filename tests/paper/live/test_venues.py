@@ -124,6 +124,21 @@ def test_a_venue_that_is_down_banned_or_late_is_stale_while_the_others_trade(rig
     assert "3 of the bars could not be trusted" in " ".join(paper_report(rig.path).warnings)
 
 
+def test_a_venue_that_publishes_late_is_stale_and_comes_back_though_it_is_always_slow(rig):
+    history = rig.servers["c"].history
+    whole = history.spot, history.perp
+
+    def publish(count):
+        history.spot, history.perp = (rows[rows[:, 0] < hour(count)] for rows in whole)
+
+    publish(0)
+    for count, after in {1: 10 * MINUTE, 2: 12 * SECOND}.items():
+        rig.script.append((hour(count) + after, lambda count=count: publish(count)))
+    rig.run(hour(2) + MINUTE, strategy=Restless)
+    assert "c: not trading: The venue has not published" in rig.said("trouble")[0]
+    assert (rig.traded("a"), rig.traded("c")) == ([1, 2], [2])
+
+
 def test_with_every_venue_down_the_bar_waits(rig):
     rig.run(hour(1))
     for server in rig.servers.values():
