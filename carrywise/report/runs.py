@@ -135,7 +135,7 @@ def _against(
             f"Gain over {rival}, with its 95% interval",
             "Where the interval crosses zero, the gain or the loss could be luck.",
             Panel("Gain a year", marks, "+~%", axis={"rangemode": "tozero", "zerolinecolor": INK}),
-            x={"type": "category", "showgrid": False},
+            x={"type": "category", "showgrid": False, "range": [-0.5, len(marks) - 0.5]},
             hovermode="closest",
         )
 
@@ -200,7 +200,7 @@ def _sources(runs: Runs) -> Chart:
             colour[source],
         )
         for source in SOURCES
-        if any(part[source] for part in parts)
+        if any(run.performance.pnl[source] for run in runs.values())
     ]
     net = [run.performance.annual_return for run in runs.values()]
     marks = points(np.zeros(len(net)), net, "Net", "white", symbol="diamond", size=10)

@@ -8,6 +8,7 @@ from carrywise.backtests.engine.cash_flows import SOURCES
 from carrywise.backtests.historical.runs import Run
 from carrywise.backtests.stats.intervals import Gain
 from carrywise.backtests.stats.metrics import Performance, cash_share, monthly_returns
+from carrywise.strategy.policies.baselines import Cash
 from carrywise.tables import Table, number, percent
 from carrywise.units import parse_time, show_time
 
@@ -59,7 +60,7 @@ def overall(runs: Runs, yardsticks: Runs) -> Table:
     beside = [
         row(f"Over {name}", over(base))
         for name, base in yardsticks.items()
-        if any(run is not base for run in runs.values())
+        if not isinstance(base.strategy, Cash) and any(run is not base for run in runs.values())
     ]
     note = (
         "Returns are logarithmic. Carry is persistent and its disasters are rare, so the Sharpe "
@@ -82,7 +83,7 @@ def overall(runs: Runs, yardsticks: Runs) -> Table:
 
 
 def _closing_cost(run: Run) -> str:
-    return money(-run.closing["at_once"]) if run.closing else "-"
+    return money(run.closing["at_once"]) if run.closing else "-"
 
 
 def _largest_share(run: Run) -> str:
@@ -97,9 +98,11 @@ def against(runs: Runs, gains: Mapping[str, Gain], name: str, base: Run) -> Tabl
         months = f"{(lead > _LEVEL).sum()}, {(lead < -_LEVEL).sum()}"
         months = months if np.isfinite(lead).all() else "-"
         rows.append([each, number(gain.estimate, "+.2%"), show_interval(gain), months])
+    title = f"Gain a year over {name}"
+    if not isinstance(base.strategy, Cash):
+        title += f", which earned {percent(base.performance.excess_return)} over cash"
     return Table(
-        f"Gain a year over {name}, which earned {percent(base.performance.excess_return)} over "
-        "cash",
+        title,
         ["", "Gain", "95% interval", f"Months of {len(level)} ahead, behind"],
         rows,
         "The interval is for the long-run mean, and allows for funding regimes that last for "

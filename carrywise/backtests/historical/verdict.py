@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from carrywise.backtests.historical import tables
 from carrywise.backtests.historical.comparison import Comparison
 from carrywise.backtests.historical.runs import Run
-from carrywise.backtests.historical.tables import WHOLE_YEAR, money, show_interval
+from carrywise.backtests.historical.tables import WHOLE_YEAR, Runs, money, show_interval
 from carrywise.backtests.stats.intervals import Gain
 from carrywise.data.book import Book
 from carrywise.strategy.policies.baselines import Cash
@@ -14,6 +14,8 @@ from carrywise.tables import Summary, percent
 
 # A gain a year below this is shown as 0.00%.
 _LEVEL = 5e-5
+# Timing the basis is doubted from this return a year, and this share of the return over cash.
+_FELT, _LARGE = 0.0025, 0.25
 
 
 def yardstick(result: Comparison) -> tuple[str, Run]:
@@ -36,15 +38,14 @@ def summarise(result: Comparison) -> Summary:
         kind = "book" if several else "market"
         verdict.append(f"This {kind} is synthetic. These figures say nothing about a real one.")
     drawn = isinstance(result.market, Book) and bool(result.market.defaults)
-    verdict += [_earnings(n, run, rival, gains.get(n), drawn) for n, run in result.runs.items()]
+    # Over cash, the gain is the return that each sentence opens with.
+    told = {} if isinstance(base.strategy, Cash) else gains
+    verdict += [_earnings(n, run, rival, told.get(n), drawn) for n, run in result.runs.items()]
     if result.best_simple:
-        verdict.append(
-            f"The best simple rule was {rival}, at {percent(base.performance.excess_return)} a "
-            f"year over cash. It is picked in hindsight from {', '.join(result.simple)}."
-        )
+        verdict.append(_best_simple(rival, base, list(result.simple)))
     if lead:
         verdict += [*_unevenness(*lead), *(_concentration(*lead) if several else ())]
-        verdict += _redemptions(*lead)
+        verdict += [*_redemptions(*lead), *_left_open(*lead)]
     verdict += [_buffer(name, result[name], run) for name, run in result.unbuffered.items()]
     if result.hindsight is not None:
         verdict.append(_hindsight(result.hindsight, several))
@@ -67,6 +68,22 @@ def summarise(result: Comparison) -> Summary:
         assumptions=result.assumptions,
         warnings=result.warnings,
     )
+
+
+def basis_doubts(runs: Runs, hold: Run) -> Iterator[str]:
+    """A warning for each run that owes much of its return to timing the basis."""
+    passive = max(0.0, hold.performance.contribution["basis"])
+    for name, run in runs.items():
+        figures = run.performance
+        timing, excess = figures.contribution["basis"] - passive, figures.excess_return
+        if excess > 0 and timing >= max(_FELT, _LARGE * excess):
+            yield (
+                f"{name} made {percent(timing)} a year from timing the basis, and "
+                f"{percent(excess)} over cash in all. Much of the basis's change between closes "
+                "is the bounce between bid and ask, which a real order may not get. Check that "
+                "the result survives a longer --delay, and a --spot-fee and --perp-fee that "
+                "include half the spread."
+            )
 
 
 def _earnings(name: str, run: Run, rival: str, gain: Gain | None, drawn: bool) -> str:
@@ -120,6 +137,16 @@ def _sureness(gain: Gain, years: float) -> str:
     return "which is unlikely to be luck"
 
 
+def _best_simple(name: str, run: Run, rules: list[str]) -> str:
+    if run.performance.excess_return < _LEVEL:
+        others = ", ".join(rule for rule in rules if rule != Cash.name)
+        return f"No simple rule ({others}) beat cash."
+    return (
+        f"The best simple rule was {name}, at {percent(run.performance.excess_return)} a year "
+        f"over cash. It is picked in hindsight from {', '.join(rules)}."
+    )
+
+
 def _times(count: int) -> str:
     return "once" if count == 1 else f"{count:,} times"
 
@@ -162,6 +189,16 @@ def _redemptions(name: str, run: Run) -> Iterator[str]:
     if flows and flows["unpaid_bars"]:
         bars = f"{flows['unpaid_bars']:,} bar{'s' * (flows['unpaid_bars'] != 1)}"
         yield f"For {bars}, {name} left up to {money(flows['largest_unpaid'])} unpaid."
+
+
+def _left_open(name: str, run: Run) -> Iterator[str]:
+    if run.closing and run.closing["at_once"]:
+        profit = sum(run.performance.pnl.values())
+        yield (
+            f"{name} made {money(profit)} and ends with its position open. Closing it would cost "
+            f"{money(run.closing['fees'])} in fees, and {money(run.closing['at_once'])} in all if "
+            "done in one bar."
+        )
 
 
 def _buffer(name: str, kept: Run, none: Run) -> str:

@@ -106,6 +106,8 @@ def funding_chart(book: Book) -> Chart:
 
 def profit_charts(runs: Runs, colour: Mapping[str, str]) -> Iterator[Chart]:
     """What each market, venue and coin added to each run's return."""
+    # A ruined run has no return, and its losses would flatten the others' bars.
+    runs = {n: r for n, r in runs.items() if np.isfinite(r.performance.excess_return)} or runs
     first = next(iter(runs.values()))
     for kind in groupings(first):
         traces = []

@@ -90,3 +90,17 @@ def test_deposits_are_no_profit_and_forced_sales_are_told():
     assert (flows["Mean share in cash"]["cash"], flows["Forced sales"]["cash"]) == ("100.0%", "0")
     sold = f"forced hold to sell {flows['Forced sales']['hold']}, at a cost of"
     assert sold in " ".join(result.summary().verdict)
+
+
+def test_a_position_left_open_shows_what_closing_would_cost():
+    result = backtest(BOOK, "hold", FREE.replace(close="none"))
+    fees = 0.0015 * result.hold.ledger["notional"].iloc[-1]
+    shown = table(result, "After")["Closing at once would cost"]["hold"]
+    assert float(shown.replace(",", "")) == pytest.approx(fees, rel=0.01)
+    assert f"Closing it would cost {shown} in fees" in " ".join(result.summary().verdict)
+
+
+def test_where_no_rule_beats_cash_the_verdict_says_so():
+    result = backtest(BOOK, "hold", FREE.replace(cash_rate=0.9))
+    assert "No simple rule (threshold, rotate, hold) beat cash." in result.summary().verdict
+    assert [row[0] for row in result.summary().tables[0].rows].count("Over cash") == 1
