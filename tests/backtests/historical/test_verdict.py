@@ -7,11 +7,13 @@ import pytest
 
 from carrywise import Account, backtest, load_book
 from carrywise.backtests.historical.runs import Run
+from carrywise.backtests.historical.verdict import basis_doubts
 from carrywise.backtests.stats.intervals import Gain
 from carrywise.data.series import Flows
+from carrywise.strategy.policies.base import Band, Strategy
 from carrywise.tables import percent
 from carrywise.units import DAY
-from tests.markets import small_market
+from tests.markets import FRICTIONLESS, small_market
 
 FREE = Account(impact="none")
 BOOK = "synthetic:book,years=0.5"
@@ -104,3 +106,19 @@ def test_where_no_rule_beats_cash_the_verdict_says_so():
     result = backtest(BOOK, "hold", FREE.replace(cash_rate=0.9))
     assert "No simple rule (threshold, rotate, hold) beat cash." in result.summary().verdict
     assert [row[0] for row in result.summary().tables[0].rows].count("Over cash") == 1
+
+
+class Bounce(Strategy):
+    """Short the perp whenever it closes high."""
+
+    def band(self, market, context):
+        return Band(market.basis > 0, market.basis > 0)
+
+
+def test_a_return_from_the_bounce_between_closes_is_doubted():
+    spot = np.full(8000, 100.0)
+    perp = spot + 0.05 * np.random.default_rng(0).choice([-1, 1], 8000)
+    market = small_market(spot, perp, funding=dict.fromkeys(range(8, 8000, 8), 1e-3))
+    for delay, doubted in ((0, ["Bounce"]), (3, [])):
+        result = backtest(market, [Bounce, "hold"], Account(**FRICTIONLESS, delay=delay))
+        assert [line.split()[0] for line in basis_doubts(result.runs, result.hold)] == doubted
