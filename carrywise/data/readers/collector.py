@@ -229,7 +229,8 @@ class Collector:
 
 def own_roles(sheet: Sheet, hints: Hints) -> set[str]:
     """The roles that a sheet's columns name."""
-    roles = {m.role for m in sheet.meanings if m and m.role and m.field in ("close", "rate")}
+    fields = ("close", "rate", "payment")
+    roles = {m.role for m in sheet.meanings if m and m.role and m.field in fields}
     header = [words(name) for name in sheet.header]
     return roles | {
         key.partition(".")[0]

@@ -22,7 +22,7 @@ _VENUE = {"exchange", "venue", "platform", "exch", "dex"}
 _SETTLED = {"realized", "realised", "real", "settled", "actual", "final", "applied"}
 _FORECAST = {"next", "predicted", "pred", "prediction", "estimated", "estimate", "est", "forecast"}
 _FORECAST |= {"expected", "indicative", "projected", "upcoming"}
-_MONEY = {"absolute", "abs", "amount", "payment", "income", "coin", "unit", "contract", *QUOTE}
+_MONEY = {"absolute", "abs", "amount", "payment", "income"}
 _NOT_FUNDING = {"staking", "borrow", "lending", "fx", "cash", "cap", "floor", "limit"}
 # What a rate is for, where its name says.
 _PERIODS = {
@@ -127,8 +127,12 @@ def _rate(said: set[str], period: int | None) -> Meaning | None:
         ruled_out -= {"annual", "annualized", "annualised", "apr"}
     if said & ruled_out or {"exchange", "rate"} <= said:
         return None
-    rank = 0 if said & _SETTLED else 2 if said & {"funding", "relative"} or period else 4
-    field = "forecast" if said & _FORECAST else "payment" if said & _MONEY else "rate"
+    is_settled = said & _SETTLED or ("rate" in said and said & {"paid", "settlement", "settle"})
+    rank = 0 if is_settled else 2 if said & {"funding", "relative"} or period else 4
+    is_money = (
+        said & _MONEY or ("per" in said and not period) or (said & QUOTE and "rate" not in said)
+    )
+    field = "forecast" if said & _FORECAST else "payment" if is_money else "rate"
     return Meaning("funding", field, rank + bool(said - _RATE))
 
 

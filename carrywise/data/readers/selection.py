@@ -144,12 +144,12 @@ def parts(sheet: Sheet, hints: Hints, role: str = "") -> list[Part]:
     legs = {column: _legs(labels) for column, (_, labels) in keys.items()}
     found = []
     for members in np.split(order, np.flatnonzero(np.diff(group[order])) + 1):
-        labels = {column: names[codes[members[0]]] for column, (codes, names) in keys.items()}
+        own = {column: names[codes[members[0]]] for column, (codes, names) in keys.items()}
         # A column that says "spot" outranks a symbol from which that is only inferred.
-        said = [symbols.leg_in(label) for label in labels.values()]
-        said += [legs[column][label] for column, label in labels.items()]
+        said = [symbols.leg_in(label) for label in own.values()]
+        said += [legs[column][label] for column, label in own.items()]
         leg = next((each for each in said if each is not None), None)
-        found.append(Part(sheet, labels, rows[members], leg))
+        found.append(Part(sheet, own, rows[members], leg))
     return found
 
 

@@ -93,6 +93,7 @@ def test_money_alone_is_divided_by_the_price(market):
     [
         ("real_funding_rate", "funding_rate"),
         ("actualRate", "fundingRate"),
+        ("paid_rate", "funding_rate"),
         ("rate", "funding_forecast"),
         ("funding", "indicative_funding_rate"),
     ],
@@ -136,7 +137,7 @@ def test_an_unsigned_rate_with_a_direction(market, name, longs_pay, shorts_pay):
 
 
 def test_a_direction_that_is_not_understood(market):
-    funding = market["funding"].abs().assign(direction=["a", "b"] * 30)
+    funding = market["funding"].abs().assign(direction=["a", "long"] * 30)
     with pytest.raises(InputError, match=r"row 1, column 'direction'.*which side pays"):
         read_market(**{**market, "funding": funding})
 
@@ -238,3 +239,23 @@ def test_venues_own_names(market, time, rate, others):
     read = read_market(**{**market, "funding": table[[rate, time, *others]]})
     assert_holds(read, market)
     assert read.warnings() == []
+
+
+@pytest.mark.parametrize("name", ["funding_rate_usdt", "eth_usdt_funding", "coin_funding_rate"])
+def test_a_currency_in_a_rates_name_does_not_make_it_money(market, name):
+    assert assert_reads(market, {name: market["funding"]["funding_rate"]}).warnings() == []
+
+
+def test_two_rates_whose_names_do_not_tell_are_a_warning(market):
+    rate = market["funding"]["funding_rate"]
+    read = assert_reads(market, {"funding_rate": rate, "funding_rate_b": rate + 3e-5})
+    assert "--column funding.rate=NAME" in read.warnings()[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "cells"),
+    [("signal", ["long", "short"]), ("side", ["short"] * 2), ("direction", ["up", "down"])],
+)
+def test_a_position_is_not_a_direction(market, name, cells):
+    market["funding"]["funding_rate"] = rate = market["funding"]["funding_rate"].abs()
+    assert "have no sign" in assert_reads(market, {"rate": rate, name: cells * 30}).warnings()[0]

@@ -122,3 +122,12 @@ def test_settlements_at_four_twelve_and_twenty(market):
         read = read_market(**{**market, "funding": funding}, **hints)
         np.testing.assert_array_equal(read.settlement_time, market["funding"]["timestamp"])
         assert read.warnings() == []
+
+
+def test_other_times_beside_a_settlements_own_do_not_move_it(market):
+    funding = market["funding"]
+    for other in (
+        {"prev_funding_time": funding["timestamp"] - 8 * HOUR},
+        {"funding_date": dated(funding, "%Y-%m-%d")["timestamp"]},
+    ):
+        assert_holds(read_market(**{**market, "funding": funding.assign(**other)}), market)

@@ -1,6 +1,5 @@
-"""Which column holds the rate that was paid, with what sign, and in what unit."""
+"""Which column holds the rate that was paid, and in what unit."""
 
-import re
 from itertools import permutations
 
 import numpy as np
@@ -9,17 +8,16 @@ from carrywise.data.candles import Candles, Funding, spread, typical, usual_step
 from carrywise.data.checks.scale import NEUTRAL
 from carrywise.data.market import LONGEST_USUAL_FUNDING as EIGHT_HOURS
 from carrywise.data.market import Finding
+from carrywise.data.readers.funding.sign import signed
 from carrywise.data.readers.hints import Hints
 from carrywise.data.readers.names import period_in, words
-from carrywise.data.readers.sheet import Sheet, as_floats, as_text, is_number
+from carrywise.data.readers.sheet import Sheet, as_floats, is_number
 from carrywise.data.readers.stamps import Stamps
 from carrywise.errors import InputError
 from carrywise.units import HOUR, YEAR, Floats, Ints, show_duration, show_time
 
-_DIRECTION = {"direction", "side", "payer", "pays", "pay", "paying", "sign", "dir"}
-_RECEIVES = re.compile(r"receiv|earn|collect|paid to")
-_SIGNS = {"positive": 1, "pos": 1, "+": 1, "1": 1, "+1": 1, "negative": -1, "neg": -1, "-": -1}
-_SIGNS |= {"-1": -1, "": 0, "0": 0, "none": 0, "neutral": 0, "flat": 0}
+_DERIVED = {"high", "max", "min", "avg", "average", "mean", "median", "sum", "std", "ema", "sma"}
+_DERIVED |= {"rolling", "lag", "current", "abs"}
 
 
 def is_plain(sheet: Sheet) -> bool:
@@ -30,7 +28,9 @@ def is_plain(sheet: Sheet) -> bool:
 def has_rates(sheet: Sheet, hints: Hints) -> bool:
     """Whether a sheet's columns say that it holds funding."""
     is_chosen = sheet.chosen("funding", "rate", hints) is not None
-    return is_chosen or bool(sheet.columns("rate")) or _as_candles(sheet, hints) is not None
+    return (
+        is_chosen or bool(sheet.columns("rate", "payment")) or _as_candles(sheet, hints) is not None
+    )
 
 
 def _as_candles(sheet: Sheet, hints: Hints) -> int | None:
@@ -53,10 +53,9 @@ def paid_rates(
     else:
         column = _last_resort(sheet, hints)
         rate = sheet.numbers(column, hints, stamps.rows)
-        if column in sheet.columns("payment"):
-            if perp is None:
-                raise sheet.lacks("funding", "rate")
-            rate = rate / _price_at(perp, stamps.time)
+        price = np.nan if perp is None else _price_at(perp, stamps.time)
+        if column in sheet.columns("payment") and _is_nearer_neutral(rate / price, rate):
+            rate = rate / price
             message = (
                 f"{sheet.header[column]!r} in {sheet.name} was taken as money for one coin, and "
                 "divided by the perp's price. If it is a rate, name it with --column "
@@ -69,7 +68,13 @@ def paid_rates(
     if not sheet.is_percent(column, hints.funding_unit):
         least = 0.1 if abs(rate[-1]) >= 0.1 else 0.5  # a download is cut at its end
         sheet.refuse_stray(column, rate, stamps.rows, least, times=500)
-    return column, rate if (rate < 0).any() else _signed(sheet, stamps, rate, found)
+    return column, rate if (rate < 0).any() else signed(sheet, stamps, rate, found)
+
+
+def _is_nearer_neutral(one: Floats, other: Floats) -> bool:
+    """Whether one reading of a column is more like a venue's rates than another."""
+    sizes = [typical(np.abs(rates[rates != 0])) for rates in (one, other)]
+    return bool(abs(np.log(sizes[0] / NEUTRAL)) < abs(np.log(sizes[1] / NEUTRAL)) + 1)
 
 
 def _last_resort(sheet: Sheet, hints: Hints) -> int:
@@ -125,6 +130,17 @@ def _best(
     for other in sorted(set(columns) - money - {column}, key=rank):
         both, blank = ~np.isnan(rate * values[other]), np.isnan(rate) & ~np.isnan(values[other])
         agree = both.any() and np.allclose(rate[both], values[other][both], 1e-3, 1e-8)
+        if (
+            both.any()
+            and not agree
+            and _are_rivals(sheet, column, other, rate[both], values[other][both])
+        ):
+            message = (
+                f"Funding was read from {sheet.header[column]!r} in {sheet.name}, but "
+                f"{sheet.header[other]!r} holds other rates of that size. Name the one that was "
+                "paid with --column funding.rate=NAME."
+            )
+            found.append(Finding("funding column", message))
         # Between settlements the neighbour may only repeat them.
         if blank.any() and agree and usual_step(stamps.time[~np.isnan(rate)]) <= 1.5 * step:
             rate = np.where(blank, values[other], rate)
@@ -134,6 +150,15 @@ def _best(
             )
             found.append(Finding("read", message, warns=False))
     return column, rate
+
+
+def _are_rivals(sheet: Sheet, taken: int, other: int, ours: Floats, theirs: Floats) -> bool:
+    """Whether two columns differ, are of one size, and are not told apart by their names."""
+    meaning, said = sheet.meanings[taken], set(words(sheet.names[other]))
+    is_told = (meaning and meaning.rank < 2) or said & _DERIVED or period_in(sheet.names[other])
+    size = np.abs(ours).sum()
+    is_like = size / 2 < np.abs(theirs).sum() < 2 * size
+    return bool(not is_told and is_like and np.abs(ours - theirs).sum() > 0.02 * size)
 
 
 def _lenient(sheet: Sheet, column: int, hints: Hints) -> Floats:
@@ -155,53 +180,6 @@ def _spans_rows(rate: Floats, own: Floats) -> bool:
     repeats = np.isnan(rate).mean() > 0.4 or np.mean(rate == 0) > 0.4 + np.mean(own == 0)
     repeats = repeats or len(changes) < 3 or np.mean(np.diff(changes) == 1) < 0.1
     return not repeats and np.nanmean(np.abs(rate)) > 1.5 * np.nanmean(np.abs(own)) > 0
-
-
-def _signed(sheet: Sheet, stamps: Stamps, rate: Floats, found: list[Finding]) -> Floats:
-    """Rates with no sign take it from a column that says which side pays."""
-    for column, name in enumerate(sheet.header):
-        said = set(words(name))
-        is_named = bool(said & _DIRECTION) or bool(said & {"negative", "positive"})
-        is_sided = any(re.search(r"(?i)long|short", cell) for cell in sheet.sample(column)[:20])
-        if (
-            name == "info"
-            or not (is_named or is_sided)
-            or column in sheet.columns("rate", "symbol")
-        ):
-            continue
-        cells = as_text(sheet.table[column]).to_numpy()[stamps.rows]
-        labels, codes = np.unique(cells.astype(str), return_inverse=True)
-        signs = np.array([_sign(" ".join(words(name)), label) for label in labels])[codes]
-        unread = (np.isnan(signs) | (signs == 0)) & (rate > 0)
-        is_sure = bool(said & (_DIRECTION - {"side"}))
-        if unread.any() and is_sure:
-            problem = "does not say which side pays. Write long or short, or sign the rates."
-            raise sheet.refuse(column, stamps.row(np.argmax(unread)), problem)
-        if unread.any():
-            continue
-        if not is_sure and not (signs > 0).any():  # perhaps the side of someone's position
-            message = (
-                f"The rates in {sheet.name} have no sign, and {name!r} is always {labels[0]!r}. "
-                "They were read as paid by longs. If shorts paid, call that column 'payer'."
-            )
-            found.append(Finding("funding sign", message))
-            continue
-        message = f"The funding's sign is from {name!r}: shorts pay in {np.sum(signs < 0):,} rows."
-        found.append(Finding("read", message, warns=False))
-        return rate * np.where(signs < 0, -1, 1)
-    return rate
-
-
-def _sign(name: str, cell: str) -> float:
-    """1 where longs pay, -1 where shorts do, 0 for neither, and NaN if the cell does not tell."""
-    subject = re.search(r"long|short|positive|negative", name)
-    if subject and cell in ("true", "false", "yes", "no", "1", "0"):
-        sign = 1 if (cell in ("true", "yes", "1")) == (subject[0] in ("long", "positive")) else -1
-    elif side := re.search(r"long|short|^[ls]$|^buy|^sell", cell):
-        sign = -1 if side[0].startswith("s") else 1
-    else:
-        return _SIGNS.get(cell, np.nan)
-    return -sign if _RECEIVES.search(f"{name} {cell}") else sign
 
 
 def divisor_of(

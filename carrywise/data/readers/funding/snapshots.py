@@ -12,7 +12,7 @@ from carrywise.data.readers.names import words
 from carrywise.data.readers.sheet import Sheet, as_text
 from carrywise.data.readers.stamps import Stamps, read_times
 from carrywise.errors import InputError
-from carrywise.units import HOUR, MINUTE, SECOND, Floats, Ints, show_duration, show_time
+from carrywise.units import DAY, HOUR, MINUTE, SECOND, Floats, Ints, show_duration, show_time
 
 _FUNDING_TIME = {"funding", "settle", "settlement", "settled", "payment", "next"}
 _UNITS = {"h": HOUR, "m": MINUTE, "s": SECOND, "ms": 1}
@@ -25,6 +25,7 @@ def by_funding_time(
     times = [c for c in sheet.columns("time", "next_time") if not sheet.is_empty(c)]
     named = [c for c in times if set(words(sheet.names[c])) & _FUNDING_TIME]
     taken = [c for c in (stamps.column, *times) if c not in named]
+    named = [c for c in named if not set(words(sheet.names[c])) & {"prev", "previous", "last"}]
     chosen = sheet.chosen("funding", "time", hints)
     if not named or not taken or chosen not in (None, *named):
         return None
@@ -37,6 +38,8 @@ def by_funding_time(
     rows = np.flatnonzero((seen > 0) & (due > 0) & ~np.isnan(rate))
     if len(rows) < max(2, 0.5 * np.sum(~np.isnan(rate))):
         return None
+    if not (due[rows] % DAY).any() and typical(due[rows] - seen[rows]) <= 0:
+        return None  # it is only each row's date
     # Within each funding time, the last row by then comes last.
     lead = due[rows] - seen[rows]
     rows = rows[np.lexsort((-np.abs(lead), lead >= 0, snap(due[rows])))]

@@ -7,7 +7,7 @@ import numpy as np
 from carrywise.data.candles import Candles, spread, typical, usual_step
 from carrywise.data.market import Finding
 from carrywise.data.readers.hints import Hints, VolumeUnit
-from carrywise.data.readers.names import words
+from carrywise.data.readers.names import is_neutral, words
 from carrywise.data.readers.sheet import Sheet, as_floats, is_number
 from carrywise.data.readers.stamps import Stamps
 from carrywise.errors import InputError
@@ -59,7 +59,7 @@ def _by_ratio(
     others = [
         column
         for column, name in enumerate(sheet.header)
-        if not own and sheet.meanings[column] is None
+        if not own and is_neutral(sheet.names[column])
         if name.isdecimal() or set(words(name)) & _AMOUNTS
     ]
     if not named or len(named) + len(others) < 2:
