@@ -99,8 +99,8 @@ def _earnings(name: str, run: Run, rival: str, gain: Gain | None, drawn: bool) -
         text += f" (95% interval {show_interval(excess)})"
     if run.expected_loss and drawn:
         text += (
-            ", after the defaults that were drawn. On average they would cost "
-            f"{percent(run.expected_loss)} a year"
+            ", after the defaults that were drawn, which count as liquidation. On average they "
+            f"would cost {percent(run.expected_loss)} a year"
         )
     elif run.expected_loss:
         text += (
