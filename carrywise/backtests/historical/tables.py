@@ -171,7 +171,7 @@ def flows(runs: Runs) -> Table:
     lines: dict[str, Callable[[Run, dict[str, float]], str]] = {
         "Minted": lambda _, f: money(f["minted"]),
         "Redeemed": lambda _, f: money(f["redeemed"]),
-        "Mean share in cash": lambda r, _: percent(np.nanmean(cash_share(r.ledger)[:-1]), 1),
+        "Mean share in cash": lambda r, _: percent(_mean_cash(r), 1),
         "Forced sales": lambda _, f: money(f["forced_sales"]),
         "Their cost": lambda _, f: money(abs(f["forced_sale_cost"])),
         "Most left unpaid": lambda _, f: money(f["largest_unpaid"]),
@@ -183,6 +183,10 @@ def flows(runs: Runs) -> Table:
         "sale, and waits unpaid while markets are stale."
     )
     return Table("Mints and redemptions", ["", *found], rows if found else [], note)
+
+
+def _mean_cash(run: Run) -> float:
+    return float(np.nanmean(cash_share(run.ledger)[:-1]))
 
 
 def liquidations(runs: Runs) -> Table:

@@ -55,7 +55,7 @@ def allocation_chart(book: Book, runs: Runs) -> Chart:
             "line": {"width": 0, "shape": "hv", "color": fill},
         }
 
-    panels = []
+    panels: list[Panel] = []
     for name, share in shares.items():
         areas = [area(share[:, market], book.names[market], c) for market, c in colour.items()]
         if len(rest):

@@ -211,4 +211,5 @@ class Sticky(Allocator):
 @pytest.mark.parametrize("close", ["last", "paced"])
 def test_an_allocator_that_reads_its_positions_passes(book, close):
     for market in (book, book["alpha-btc"]):
-        assert check_lookahead(market, Sticky, Account(close=close, delay=0), start=START).passed
+        account = Account(close=close, delay=0)
+        assert check_lookahead(market, Sticky(every_days=5), account, start=START).passed
