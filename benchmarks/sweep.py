@@ -103,8 +103,9 @@ def time_vectorbt(folder: str) -> dict[str, Speed]:
     from vectorbt._engine import is_rust_available
 
     strategies = [Threshold(window_days=w, level=x) for w in (10, 40, 70) for x in (0.02, 0.07)]
-    result = backtest(read_market(folder), strategies, ACCOUNT)
-    close = np.stack([result.market.spot, result.market.perp], axis=1)
+    market = read_market(folder)
+    result = backtest(market, strategies, ACCOUNT, start=START)
+    close = np.stack([market.spot, market.perp], axis=1)[-len(result.market) :]
     sizes, expected = [], []
     for run in result.runs.values():
         # Half the size, as vectorbt's cash earns no funding and must not run out.

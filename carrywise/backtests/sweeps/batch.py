@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from carrywise.backtests.engine.book.inputs import make_book_arrays
+from carrywise.backtests.engine.changes import Changes
 from carrywise.backtests.engine.inputs import MarketArrays, make_arrays, make_schedule
-from carrywise.backtests.engine.vectorised import Accounts, Changes, Tally, run_lanes
+from carrywise.backtests.engine.vectorised import Accounts, Tally, run_lanes
 from carrywise.backtests.historical.runs import run_strategy, takes_fast_path
 from carrywise.backtests.stats.metrics import (
     cash_growth,
@@ -122,7 +123,8 @@ def _side_by_side(desks: Sequence[tuple[Context, list[Strategy]]]) -> Iterator[B
     arrays, rates = make_arrays(contexts[0]), np.zeros((len(accounts), 2))
     for column, name in enumerate(("staking", "cash_rate")):
         if not isinstance(getattr(accounts[0], name), Series):
-            arrays = arrays._replace(**{name: np.zeros(len(market))})
+            none: Any = {name: np.zeros(len(market))}
+            arrays = arrays._replace(**none)
             rates[:, column] = [getattr(account, name) for account in accounts]
     schedules = list(map(make_schedule, contexts))
     terms = np.array([schedule.terms.tolist() for schedule in schedules], dtype=np.float64)

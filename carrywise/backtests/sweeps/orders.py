@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from carrywise.backtests.engine.changes import Changes
 from carrywise.backtests.engine.inputs import make_orders, share_of_gap
 from carrywise.backtests.engine.step import Order
-from carrywise.backtests.engine.vectorised import Changes
 from carrywise.data.series import Series
 from carrywise.errors import InputError
 from carrywise.strategy.policies.banded import Banded, Planner
@@ -35,7 +35,7 @@ def orders_of(strategies: Sequence[Any], context: Context) -> list[tuple[Changes
     kind = type(strategies[0])
     if kind not in TOGETHER:
         return [_one(strategy, context) for strategy in strategies]
-    together = {Threshold: _thresholds, Feedback: _feedbacks, Banded: _bandeds}[kind]
+    together: Any = {Threshold: _thresholds, Feedback: _feedbacks, Banded: _bandeds}[kind]
     others = [key for key in kind.model_fields if key not in TOGETHER[kind]]
     parts = []
     for _, alike in groupby(strategies, lambda each: [getattr(each, key) for key in others]):

@@ -85,11 +85,11 @@ class Rules(NamedTuple):
 def solve_band(*problems: Problem) -> Rules:
     """Solve each problem, stepping back from a distant date at which the position is sold."""
     count, records = len(problems), np.array(list(problems), dtype=_RECORD)
-    grids = tuple(np.empty((count, size)) for size in (SLOW_NODES, PASSING_NODES, CELLS + 1))
+    slow, passing, faces = (np.empty((count, n)) for n in (SLOW_NODES, PASSING_NODES, CELLS + 1))
     worth = np.empty((count, SLOW_NODES, PASSING_NODES, CELLS), np.float32)
-    _lay_grids(records, *grids)
-    solve_grids(records, *grids, worth)
-    return Rules(records, grids[0], grids[1], grids[2], worth)
+    _lay_grids(records, slow, passing, faces)
+    solve_grids(records, slow, passing, faces, worth)
+    return Rules(records, slow, passing, faces, worth)
 
 
 @compiled

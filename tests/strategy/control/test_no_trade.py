@@ -106,6 +106,26 @@ def test_a_vanishing_impact_gives_the_band_of_none():
     assert np.array(slight) == approx(np.array(none), abs=1e-6)
 
 
+def test_a_problem_is_solved_the_same_whatever_is_solved_beside_it():
+    problems = [USUAL._replace(lambda_=size, fee=1e-3 + size) for size in (1e-5, 0, 1e-7)]
+    states, counts = (
+        np.random.default_rng(0).normal(0, [[0.1], [5e-4], [2e-4]], (3, 300)),
+        [1, 199, 100],
+    )
+    parts = zip(problems, np.split(states, [1, 200], axis=1), strict=True)
+    alone = np.hstack([solve_band(problem).band(*own) for problem, own in parts])
+    np.testing.assert_equal(solve_band(*problems).band(*states, counts), alone)
+
+
+@pytest.mark.parametrize("phi", [1e-7, 10, 1e6, 1e12])
+@pytest.mark.parametrize("lambda_", [0, 1e-30, 1e-3, 1e6])
+def test_extreme_sizes_stay_within_single_precision(phi, lambda_):
+    problem = USUAL._replace(phi=phi, lambda_=lambda_, price_volatility=1.0, forced_fee=lambda_)
+    low, high, pace = band(problem, np.linspace(-1, 1, 21))
+    assert ((low >= 0) & (low <= high) & (high <= 1) & (pace >= 0)).all()
+    assert low.max() <= 1 / (2 * phi)  # with carry of 1 for ever, it would hold no more
+
+
 def test_impact_slows_the_pace():
     paces = [band(USUAL._replace(lambda_=size), 0.15)[2][0] for size in (0, 1e-7, 1e-6, 1e-5)]
     assert math.inf == paces[0] > paces[1] > paces[2] > paces[3] > 0
