@@ -119,7 +119,7 @@ def _following(
             said, new = ask(later, context, row, stop, holdings), max(switch - row, 0)
             for name, values in band.items():
                 values[new:] = np.broadcast_to(getattr(said, name), values.shape)[new:]
-        return Band(*band.values())
+        return Band(band["low"], band["high"], band["pace"], band["shift"])
 
     if later is not None:
         return replace(later, decide=decide)

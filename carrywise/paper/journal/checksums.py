@@ -17,6 +17,7 @@ from carrywise.paper.journal.schema import CHECKED
 from carrywise.units import show_time
 
 _NULL = -(2**53) + 1  # the number that stands for it
+_TEXT = """ || CASE typeof("{0}") WHEN 'text' THEN "{0}" ELSE char(30) END || char(31)"""
 _PRIME = 2**32 - 5
 _EARLIEST, _LATEST = -(2**45), 2**47  # times that can be shown
 
@@ -52,14 +53,8 @@ class Checksums:
             if numbers := [name for name, kind in kinds.items() if kind != "TEXT"]:
                 db.create_function("pack", len(numbers), Struct(f"<{len(numbers)}d").pack)
                 figures = ", ".join(f'ifnull("{name}", {_NULL})' for name in numbers)
-                texts = (
-                    f""" || ifnull("{n}", char(30)) || char(31)"""
-                    for n in kinds
-                    if n not in numbers
-                )
-                self._rows[table] = _Row(
-                    numbers, f"crc32(CAST(pack({figures}){''.join(texts)} AS BLOB))"
-                )
+                texts = "".join(_TEXT.format(name) for name in kinds if name not in numbers)
+                self._rows[table] = _Row(numbers, f"crc32(CAST(pack({figures}){texts} AS BLOB))")
 
     def update(self, written: Iterable[tuple[str, int | None]]) -> None:
         """Sum these tables again, each at a time or, with None, throughout."""

@@ -182,7 +182,8 @@ def _check(journal: Journal, logged: bool) -> None:
             f"{journal.path} has format version {version}, and this carrywise reads up to "
             f"{VERSION}. It was left untouched. Upgrade carrywise."
         )
-    if version < 1 or journal.row("PRAGMA quick_check(1)")[0] != "ok":
+    # The quick check would miss a damaged index, through which a book's rows are read.
+    if version < 1 or journal.row("PRAGMA integrity_check(1)")[0] != "ok":
         raise ValueError("SQLite finds its pages broken")
     # SQLite reads what is missing from a last page as zeros. With a log, the page may be in that.
     if not logged and journal.path.stat().st_size % journal.row("PRAGMA page_size")[0]:

@@ -99,12 +99,14 @@ def stored_book(journal: Journal, after: int = _ALWAYS) -> Book:
         settings = _with_series(journal, each["settings"], f"{each['name']}.")
         members.append(Member(**each | {"market": market, "settings": settings}))
     first = min(int(member.market.time[0]) for member in members if len(member.market))
+    venues, coins = ({k: Group(**v) for k, v in whole[of].items()} for of in ("venues", "coins"))
     return Book(
         about["market"]["name"],
         interval,
         np.arange(first, journal.progress().time + 1, interval),
         tuple(members),
-        *({k: Group(**v) for k, v in whole[kind].items()} for kind in ("venues", "coins")),
+        venues,
+        coins,
         defaults=tuple(map(Default._make, whole["defaults"])),
     )
 

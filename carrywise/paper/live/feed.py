@@ -67,7 +67,9 @@ class News:
     ) -> "News":
         """`cap` stands in for the venue's own cap on funding."""
         after, step = int(market.time[-1]), client.interval
-        candles = {leg: _by_close(client.candles(leg, after + step, until), step) for leg in LEGS}
+        candles: dict[str, dict[int, Candle]] = {
+            leg: _by_close(client.candles(leg, after + step, until), step) for leg in LEGS
+        }
         oldest = 0 if cap else until - LATEST_CORRECTION
         doubted = [hour for hour in map(int, watch.withheld) if hour > oldest]
         since = min([after - LATEST_SETTLEMENT, *market.settlement_time[-1:].tolist(), *doubted])

@@ -117,7 +117,8 @@ class Trader:
     def book(self, book: Book, row: int, last: bool, late: Iterable[Late] = ()) -> None:
         """Book a row of `book`, the `late` settlements, and the recorded flows that are due."""
         now, time, late = self.now, int(book.time[row]), list(late)
-        due, declined = [flow for flow in flows.pending(self.journal) if self._due(flow, time)], []
+        due = [flow for flow in flows.pending(self.journal) if self._due(flow, time)]
+        declined: list[flows.Pending] = []
         while True:
             if due or declined:
                 self._plan_from(self.start, [(time, flow.amount) for flow in due])

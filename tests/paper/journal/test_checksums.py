@@ -106,6 +106,17 @@ def test_what_cannot_be_recovered_is_said(sound, journal, tmp_path):
     assert not (tmp_path / "copy.db").exists()
 
 
+def test_a_flipped_bit_in_an_index_is_noticed(sound, journal):
+    with closing(sqlite3.connect(sound)) as db:
+        indexes = "SELECT rootpage FROM sqlite_master WHERE type = 'index' ORDER BY name"
+        (page,), (size,) = db.execute(indexes).fetchone(), db.execute("PRAGMA page_size").fetchone()
+    data = bytearray(sound.read_bytes())
+    data[page * size - 3] ^= 1
+    journal.write_bytes(data)
+    with pytest.raises(InputError, match="pages broken"):
+        status(journal)
+
+
 def test_a_users_own_tables_and_a_vacuum_are_no_damage(sound, journal):
     mine = "CREATE INDEX mine ON fills (coins); CREATE TABLE notes (x); VACUUM"
     execute(shutil.copy(sound, journal), mine)
