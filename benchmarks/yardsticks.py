@@ -1,13 +1,15 @@
-"""What each strategy earned on real history: python -m benchmarks.yardsticks FOLDER
+"""What each strategy earned on real history: python -m benchmarks.yardsticks FOLDER RATES
 
-FOLDER holds binance-eth, binance-btc and binance-sol in the plain format. It prints the tables of
-docs/results.md, in % a year over cash.
+FOLDER holds binance-eth, binance-btc and binance-sol in the plain format, and RATES is a file of
+cash rates, such as FRED's DTB3. It prints the tables of docs/results.md, in % a year over cash.
 """
 
 import sys
+import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from statistics import mean
+from typing import Any
 
 import carrywise
 from carrywise.backtests.historical.backtest import Backtest
@@ -29,13 +31,13 @@ def table(title: str, header: Iterable[str], rows: Iterable[Iterable[str | float
         print("|", " | ".join(c if isinstance(c, str) else f"{100 * c:.2f}" for c in row), "|")
 
 
-def backtests(markets: Mapping[str, carrywise.Market], impact: str) -> dict[str, Backtest]:
+def backtests(markets: Mapping[str, carrywise.Market], **terms: Any) -> dict[str, Backtest]:
     """A backtest for each column."""
     return {
         column: carrywise.backtest(
             markets[coin],
             STRATEGIES,
-            carrywise.Account(staking=staking, impact=impact),
+            carrywise.Account(staking=staking, **terms),
             start=start,
             hindsight=True,
         )
@@ -69,17 +71,21 @@ def show_years(results: Mapping[str, Backtest]) -> None:
     table("By year", years, rows)
 
 
-def main(folder: Path) -> None:
+def main(folder: Path, rates: Path) -> None:
+    warnings.simplefilter("ignore", carrywise.CarrywiseWarning)
     coins = {coin for _, coin, *_ in COLUMNS}
     markets = {coin: carrywise.load_market(folder / f"binance-{coin}") for coin in coins}
-    results = backtests(markets, "none")
+    results = backtests(markets, impact="none")
     show_returns("With --impact none", results)
     show_gains(results)
     show_years(results)
-    show_returns("With --impact estimate", backtests(markets, "estimate"))
+    show_returns("With --impact estimate", backtests(markets))
+    show_returns("At real cash rates", backtests(markets, impact="none", cash_rate=rates))
+    for delay in (4, 24):
+        show_returns(f"With --delay {delay}", backtests(markets, impact="none", delay=delay))
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 2:
+    if len(sys.argv) != 3:
         sys.exit(__doc__)
-    main(Path(sys.argv[1]))
+    main(*map(Path, sys.argv[1:]))

@@ -7,16 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from carrywise.data.book import Book, Group, Member
-from carrywise.data.market import Market, read_only
+from carrywise.data.market import read_only
+from carrywise.data.shared_spot import same_coin, share_spot
 from carrywise.errors import InputError, suggest
-from carrywise.tables import percent
-from carrywise.units import Floats, show_duration, show_time
+from carrywise.units import show_duration, show_time
 
 DOLLARS = frozenset({"USD", "USDT", "USDC", "BUSD", "FDUSD", "TUSD", "USDE", "DAI", "USDH"})
-# Two spot prices of a coin: the usual gap at which they are doubted, and at which they are refused.
-_DOUBTFUL, _DIFFERENT = 0.0005, 0.005
-# They are also refused if they are this far apart in this share of the bars.
-_FAR, _OFTEN = 0.05, 0.01
 
 
 def assemble(
@@ -33,7 +29,7 @@ def assemble(
             twin = next(m.name for m in members if m.name.casefold() == same)
             problem = f"{count} markets have" if count > 1 else "A column of the results has"
             raise InputError(f"{problem} the name '{twin}'. Give each market a `name` of its own.")
-    notes, doubts = _check_quotes(members), []
+    notes = _check_quotes(members)
     _check_grid(members)
     members = _group(members, notes)
     members, venues = _one_spelling(members, "venue", venues or {})
@@ -44,11 +40,12 @@ def assemble(
             raise InputError(
                 f"No market has the {kind} in [{kind}.{group}]. {suggest(group, known)}"
             )
-    members = _share_spot(members, doubts)
     first = min(int(member.market.time[0]) for member in members)
     last = max(int(member.market.time[-1]) for member in members)
     interval = members[0].market.interval
     time = read_only(np.arange(first, last + 1, interval, dtype=np.int64))
+    doubts: list[str] = []
+    members = share_spot(members, time, doubts)
     return Book(name, interval, time, tuple(members), venues, coins, (*notes,), (*doubts,))
 
 
@@ -100,8 +97,7 @@ def _group(members: Sequence[Member], notes: list[str]) -> list[Member]:
             continue
         coins[index] = member.name
         for other, coin in zip(members, coins, strict=True):
-            gaps = _spot_gaps(member.market, other.market) if coin and other is not member else []
-            if len(gaps) and np.median(gaps) <= _DOUBTFUL and not _disagree(np.asarray(gaps)):
+            if coin and other is not member and same_coin(member.market, other.market):
                 coins[index] = coin
                 notes.append(f"{member.name} holds the coin of {other.name}, by its spot prices.")
                 break
@@ -121,49 +117,3 @@ def _one_spelling(
         raise InputError(f"Two [{kind}.NAME] tables differ only in letter case. Keep one.")
     named = [replace(each, **{kind: first[getattr(each, kind).casefold()]}) for each in members]
     return named, spelt
-
-
-def _common(one: Market, other: Market) -> tuple[slice, slice]:
-    since, until = max(one.time[0], other.time[0]), min(one.time[-1], other.time[-1]) + 1
-    until = max(since, until)
-    return slice(one.row(since), one.row(until)), slice(other.row(since), other.row(until))
-
-
-def _spot_gaps(one: Market, other: Market) -> Floats:
-    mine, theirs = _common(one, other)
-    good = ~(one.stale[mine] | other.stale[theirs])
-    return np.abs(np.log(one.spot[mine][good] / other.spot[theirs][good]))
-
-
-def _disagree(gaps: Floats) -> bool:
-    return bool(np.median(gaps) > _DIFFERENT or np.mean(gaps > _FAR) > _OFTEN)
-
-
-def _share_spot(members: Sequence[Member], doubts: list[str]) -> list[Member]:
-    """Give each market the spot price of its coin's first market, wherever that has one."""
-    shared: list[Member] = []
-    for member in members:
-        market, spot = member.market, member.market.spot.copy()
-        for earlier in (each for each in reversed(shared) if each.coin == member.coin):
-            if len(gaps := _spot_gaps(market, earlier.market)):
-                apart = (
-                    f"The spot prices of '{member.name}' and '{earlier.name}', which both have the "
-                    f"`coin` {member.coin}, are usually {percent(float(np.median(gaps)))} apart"
-                )
-                if _disagree(gaps):
-                    raise InputError(
-                        f"{apart}, and up to {percent(float(np.expm1(gaps.max())), 0)}, so they "
-                        "disagree. Check the coin, the unit and the time zone of their `data`, or "
-                        "give them different coins."
-                    )
-                if np.median(gaps) > _DOUBTFUL:
-                    doubts.append(
-                        f"{apart}. The first market's is used, so that gap counts as basis, and "
-                        "may flatter a strategy that trades on it."
-                    )
-            mine, theirs = _common(market, earlier.market)
-            spot[mine] = earlier.market.spot[theirs]
-        if not np.array_equal(spot, market.spot):
-            member = replace(member, market=replace(market, spot=spot))
-        shared.append(member)
-    return shared

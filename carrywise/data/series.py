@@ -49,8 +49,10 @@ class Flows(Series):
     span: int = 0
 
     def level(self, times: Ints) -> Floats:
-        """The level that has landed by each time. A supply is NaN before its first figure."""
-        values = np.concatenate([[np.nan if self.supply else 0.0], self.value])
+        """The level that has landed by each time. A supply is NaN before its first span."""
+        values = np.concatenate([[self.value[0] if self.supply else 0.0], self.value])
+        if self.supply and (early := times < self.time[0] - self.span).any():
+            return np.where(early, np.nan, self.level(np.maximum(times, self.time[0] - self.span)))
         rows = np.searchsorted(self.time, times, side="right")
         if not self.span:
             return values[rows]

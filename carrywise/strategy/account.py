@@ -376,20 +376,34 @@ class Account(Settings):
 
     def warnings(self, start: int, end: int) -> list[str]:
         """What is doubtful in these terms, for trading between two times."""
-        found = [
-            f"{series.name} goes {show_duration(silence // DAY * DAY)} without a new value while "
-            "trading, and its last value is carried over. Give a fuller series, or set --end."
-            for series in self._series()
-            if series is not self.flows or self.flows.supply
-            if (silence := series.longest_silence(start, end)) > 7 * DAY
+        return self.market_warnings(start, end) + self.flow_warnings(start, end)
+
+    def flow_warnings(self, start: int, end: int) -> list[str]:
+        """What is doubtful in the flows, which are the whole account's."""
+        if self.flows is None:
+            return []
+        if self.flows.supply:
+            return _carried_over([self.flows], start, end)
+        if start < self.flows.time[0] and self.flows.time[-1] - self.flows.span <= end:
+            return []
+        return [
+            f"{self.flows.name} has flows outside the traded bars, {show_time(start)} to "
+            f"{show_time(end)}. Those are left out."
         ]
-        if self.flows is not None and not self.flows.supply:
-            first, last = self.flows.time[0], self.flows.time[-1] - self.flows.span
-            if first <= start or last > end:
+
+    def market_warnings(self, start: int, end: int) -> list[str]:
+        """What is doubtful in the terms that each market of a book has for itself."""
+        found = _carried_over([s for s in self._series() if s is not self.flows], start, end)
+        growth = 0.0 if self.flows is None else np.ptp(self.flows.level(np.array([start, end])))
+        posted = 1.0 if self.margin == "spot" else self.initial_margin
+        for begins, rate in self.maintenance_tiers:
+            if rate >= posted and begins < (self.capital + growth) * self.limit:
                 found.append(
-                    f"{self.flows.name} has flows outside the traded bars, {show_time(start)} to "
-                    f"{show_time(end)}. Those are left out."
+                    f"Above {begins:,.0f} the maintenance margin of {percent(rate, 0)} passes the "
+                    f"{percent(posted, 0)} that is posted, so a position of that size "
+                    "may be liquidated again and again. Lower --leverage or --capital."
                 )
+                break
         if max(self.spot_fee or 0, self.perp_fee or 0) > 0.01:
             found.append(f"A fee above 1% is unusual. {_FRACTION}")
         for name, mode in (("haircut", "spot"), ("transfer_delay", "venue")):
@@ -406,6 +420,15 @@ class Account(Settings):
 
     def _series(self) -> list[Series]:
         return [value for _, value in self if isinstance(value, Series)]
+
+
+def _carried_over(series: list[Series], start: int, end: int) -> list[str]:
+    return [
+        f"{each.name} goes {show_duration(silence // DAY * DAY)} without a new value while "
+        "trading, and its last value is carried over. Give a fuller series, or set --end."
+        for each in series
+        if (silence := each.longest_silence(start, end)) > 7 * DAY
+    ]
 
 
 def _rate_at(rate: float | Series, times: Ints) -> Floats:

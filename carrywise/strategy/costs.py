@@ -42,10 +42,8 @@ class Costs(NamedTuple):
     crowding: float = 0.0
 
     def with_spot_of(self, other: "Costs") -> "Costs":
-        """The same costs, with the spot leg traded where `other` trades it."""
-        return self._replace(
-            spot_fee=other.spot_fee, spot_lambda=other.spot_lambda, spot_mu=other.spot_mu
-        )
+        """The same costs, with the spot impact of `other`."""
+        return self._replace(spot_lambda=other.spot_lambda, spot_mu=other.spot_mu)
 
     @property
     def fee(self) -> float:

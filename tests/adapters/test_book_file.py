@@ -11,8 +11,8 @@ from pytest import approx
 from carrywise import Account, backtest, load_book, load_market
 from carrywise.data.book import Group
 from carrywise.errors import InputError
-from tests.books import small_book
-from tests.markets import small_market
+from tests.books import small_book, weights
+from tests.markets import run_of, small_market
 
 TIME = pd.date_range("2024-01-01", periods=240, freq="h", tz="UTC")
 SPOT = 2000 * np.exp(np.cumsum(np.random.default_rng(0).normal(0, 0.005, 240)))
@@ -133,6 +133,31 @@ def test_a_coin_or_a_venue_is_the_same_in_any_letter_case():
 def test_a_coin_has_the_spot_price_of_its_first_market():
     book = small_book({"a-eth": small_market([100] * 4)[1:], "b-eth": small_market([100.01] * 4)})
     assert book["b-eth"].spot.tolist() == [100.01, 100, 100, 100]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_an_outage_on_one_venue_moves_no_basis(order):
+    live, down = [100, 100, 105, 110, 110, 110], [100, 100, 100, 100, 110, 110]
+    markets = {"a-eth": small_market(down, stale=[2, 3]), "b-eth": small_market(live)}
+    book = small_book(dict([*markets.items()][::order]))
+    assert [market.spot.tolist() for market in book] == [live, live]
+    assert run_of(book, "hold").ledger["nav"].tolist() == approx([1] * 6)
+
+
+def test_a_change_of_spot_source_is_named():
+    book = small_book({"a-eth": small_market([100] * 6)[:3], "b-eth": small_market([100.2] * 6)})
+    said = "03:00 the spot price of eth passes from 'a-eth' to 'b-eth', a step of +0.20%"
+    assert said in book.doubts[-1]
+
+
+def test_a_coin_pays_the_spot_costs_of_the_first_market_that_has_them():
+    markets = dict.fromkeys(["a-eth", "b-eth", "c-eth"], small_market([100] * 4))
+    impact = {"b-eth": {"spot_lambda": 10, "perp_lambda": 0, "spot_mu": 0, "perp_mu": 0}}
+    book = small_book(markets, spot_fee={"b-eth": 0.005, "c-eth": 0.0}, impact=impact)
+    run = run_of(book, weights([[0.4, 0, 0]]))
+    assert run.ledger["fee_spot"][1] == approx(-1500)
+    assert run.ledger["slippage_spot"][1] == approx(-90)
+    assert any("of c-eth is not used" in line for line in backtest(book, "cash").warnings)
 
 
 def test_a_markets_name_stays_text(write, cli, tmp_path):

@@ -85,8 +85,8 @@ def trade_book(
         row = int(np.flatnonzero(failed)[0])
         when, paid = show_time(context.book.time[context.first + row]), -ledger["flow"].iloc[row]
         who = allocation.name or "the account"
-        failure = f"On {when} {who} has no equity left to mint against."
-        if failed[row] < 0:
+        failure = f"On {when} {who} has no equity left to mint or redeem against."
+        if paid > 0:
             failure = (
                 f"On {when} a redemption of {-failed[row]:,.0f} takes all of {who}'s equity of "
                 f"{abs(paid):,.0f}, or more."

@@ -14,7 +14,7 @@ from carrywise.backtests.historical.hindsight import Hindsight
 from carrywise.backtests.historical.lookahead import check_context
 from carrywise.backtests.historical.runs import Run as Run
 from carrywise.backtests.historical.runs import run_strategy
-from carrywise.backtests.historical.verdict import summarise
+from carrywise.backtests.historical.verdict import basis_doubts, summarise
 from carrywise.backtests.stats.metrics import daily_returns
 from carrywise.errors import InputError, public
 from carrywise.strategy.account import Account
@@ -157,6 +157,7 @@ def backtest(
 
     runs = dict(zip(distinct(s.name for s in chosen), map(run, chosen), strict=True))
     warnings += [*(line for each in runs.values() for line in each.warnings), *_failures(runs)]
+    warnings += [] if context.market.synthetic else basis_doubts(runs, run(Hold()))
     redeemed = (run(Hold()).ledger["flow"] < 0).any()
     checked = runs if check_lookahead else {}
     impact, doubts = describe_impact(context)

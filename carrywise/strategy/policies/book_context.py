@@ -53,10 +53,21 @@ class BookContext:
     @cached_property
     def accounts(self) -> list[Account]:
         """Each market's terms: its own keys, then the account's, then the market's defaults."""
-        return [
-            self.account.for_member(self.book, member).on(member.market)
-            for member in self.book.members
-        ]
+        return [given.on(m.market) for given, m in zip(self._given, self.book.members, strict=True)]
+
+    @cached_property
+    def _given(self) -> list[Account]:
+        """The same before the defaults. A coin has one spot fee: the first that is given for it."""
+        members, given = self.book.members, []
+        for member in members:
+            coin = [each for each in members if each.coin == member.coin]
+            lead = next((each for each in coin if "spot_fee" in each.settings), coin[0])
+            account = self.account.for_member(self.book, member)
+            if lead is not member:
+                fee = self.account.for_member(self.book, lead).on(lead.market).spot_fee
+                account = account.model_copy(update={"spot_fee": fee})
+            given.append(account)
+        return given
 
     @cached_property
     def contexts(self) -> list[Context | None]:
@@ -105,10 +116,7 @@ class BookContext:
 
     def assumptions(self) -> list[str]:
         """What a result on this book rests on, impact and crowding apart."""
-        book, given = (
-            self.book,
-            [self.account.for_member(self.book, member) for member in self.book.members],
-        )
+        book, given = self.book, self._given
         if len(given) == 1:
             return given[0].assumptions(book.members[0].market)
         shared, capital, delay, margin = self.account.shared_assumptions()
@@ -153,13 +161,18 @@ class BookContext:
                 )
                 continue
             last = int(own.market.time[-1])
-            terms.append((member.name, own.account.warnings(own.start, last)))
+            terms.append((member.name, own.account.market_warnings(own.start, last)))
+            if member.settings.get("spot_fee", own.account.spot_fee) != own.account.spot_fee:
+                found.append(
+                    f"The `spot_fee` of {member.name} is not used. A coin has one spot holding, "
+                    f"and {member.coin} pays the first fee that is given for it."
+                )
             if last < end:
                 found.append(
                     f"{member.name} ends on {show_time(last)}, before the book does. Its position "
                     "is closed in that bar, at prices that a delisting might not have given."
                 )
-        return [*found, *by_market(terms)]
+        return [*found, *by_market(terms), *self.account.flow_warnings(self.start, end)]
 
     def _describe_caps(self) -> str:
         caps = [f"each market at {percent(self.account.max_share, 0)}"]

@@ -108,7 +108,7 @@ def _copy(arrays: MarketArrays, column: Records) -> None:
 def _schedule(context: BookContext, period: Ints) -> Records:
     """Every market's terms at each refit. Fills in `period`, the row that is in force.
 
-    A coin's spot leg has the fee and the impact of its first market that is trading.
+    A coin's spot leg has the impact of its first market that is trading and has any.
     """
     book, dt = context.book, context.book.dt
     costs, in_force = [Costs(0.0, 0.0)], np.zeros(period.shape, dtype=np.int64)
@@ -120,11 +120,14 @@ def _schedule(context: BookContext, period: Ints) -> Records:
             in_force[refit.rows.start + shift : refit.rows.stop + shift, market] = len(costs)
             costs.append(own.costs(refit))
     rows = [make_terms(context.account, costs[0], dt)]
+    moves_spot = np.array([bool(each.spot_lambda or each.spot_mu) for each in costs])
     leading: dict[str, Ints] = {}
     for market, member in enumerate(book.members):
         own_rows = in_force[:, market]
         first = leading.get(member.coin, own_rows)
-        first = leading[member.coin] = np.where(first > 0, first, own_rows)
+        leading[member.coin] = np.where(moves_spot[first], first, own_rows)
+    for market, member in enumerate(book.members):
+        own_rows, first = in_force[:, market], leading[member.coin]
         pairs, index = np.unique(own_rows * len(costs) + first, return_inverse=True)
         period[:, market] = len(rows) + index
         for perp, spot in (divmod(int(pair), len(costs)) for pair in pairs):

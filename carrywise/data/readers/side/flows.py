@@ -27,7 +27,6 @@ _SCALES = {
     1e6: {"m", "mm", "mn", "musd", "million", "millions"},
     1e9: {"b", "bn", "billion", "billions"},
 }
-_FEWEST_DAILY = 5  # midnights in a row that show daily figures, and not flows timed at 00:00
 
 
 def read_flows(source: Any, **hints: Any) -> Flows:
@@ -97,11 +96,9 @@ def _column(sheet: Sheet, hints: Hints) -> tuple[str, int]:
 
 
 def _is_daily(sheet: Sheet, stamps: Stamps) -> bool:
-    """Whether the stamps are bare dates, or else midnights that follow each other day by day."""
+    """Whether the stamps are bare dates. The number of rows must not decide when a flow lands."""
     if not common.at_midnight(stamps):
         return False
-    if usual_step(stamps.time) == DAY and len(np.unique(stamps.time)) >= _FEWEST_DAILY:
-        return True
     kind = sheet.table[stamps.column].type
     if pa.types.is_timestamp(kind):
         # Workbooks and pandas hold a date as a midnight. Only CSV with a clock gives seconds.

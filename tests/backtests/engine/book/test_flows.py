@@ -91,6 +91,25 @@ def test_a_supply_sets_the_capital_and_each_day_is_spread_over_its_bars():
     assert ledger["flow"][1:].tolist() == approx([1e4] * 24 + [-1e4] * 24)
 
 
+def test_a_run_may_start_on_a_supplys_first_date():
+    ledger = run_of(small_market([100] * 49), "cash", flows=supply([1, 2e6, 2.24e6])[1:]).ledger
+    assert ledger["equity"][[0, 24, 48]].tolist() == approx([2e6, 2e6, 2.24e6])
+
+
+@pytest.mark.parametrize("rows", [2, 9])
+def test_a_flow_with_a_clock_time_lands_at_it_however_long_the_file(tmp_path, rows):
+    lines = [f"2024-01-{day + 2:02}T00:00:00Z,1000" for day in range(rows)]
+    (path := tmp_path / "flows.csv").write_text("\n".join(["time,flow", *lines]))
+    ledger = run_of(small_market([100] * 49), "cash", flows=path).ledger
+    assert np.flatnonzero(ledger["flow"]).tolist() == [24, 48]
+
+
+def test_flows_are_not_said_to_be_left_out_because_a_market_lists_late():
+    book = small_book({"a-eth": FLAT, "b-eth": FLAT[3:]})
+    result = backtest(book, "cash", Account(flows=flows({1: 1e3})), start=FLAT.time[0])
+    assert not [line for line in result.warnings if "left out" in line]
+
+
 @pytest.mark.parametrize(
     ("values", "message"),
     [([2e6, -1e6, 2e6], "negative"), ([2.1, 2.2, 2.3], "other units"), ([2e27] * 3, "other units")],

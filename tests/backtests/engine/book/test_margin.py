@@ -121,6 +121,11 @@ def test_bad_tiers_are_refused(tiers, message):
         Account(maintenance_tiers=tiers)
 
 
+@pytest.mark.parametrize(("tiers", "doubted"), [("1e5:0.5", True), ("1e5:0.3,1e6:0.5", False)])
+def test_a_tier_within_reach_that_passes_the_posted_margin_is_doubted(tiers, doubted):
+    assert bool(Account(maintenance_tiers=tiers).warnings(0, 1)) == doubted
+
+
 def test_funding_is_paid_from_the_venues_balance():
     market = small_market([100] * 5, funding={2: -0.01})
     ledger = run_of(market, buy_and_keep(0.4, 5), margin="venue").ledger
