@@ -57,9 +57,7 @@ def flows(folder: Path, six: Book) -> None:
     (axis,) = panels("Billions")
     axis.yaxis.set_major_formatter("{x:g}")
     for weight, colour in ((0, ORANGE), (1, BLUE)):
-        result = backtest(
-            six["binance-eth"], Feedback(tracking=weight), account, start="2024-01-01"
-        )
+        result = backtest(six, Feedback(tracking=weight), account, start="2024-01-01")
         ledger = result.runs["feedback"].ledger[::24]
         axis.plot(ledger["time"], ledger["notional"] / 1e9, colour, label=f"tracking={weight}")
     limit = ledger["equity"] * account.limit / 1e9
@@ -75,7 +73,7 @@ def regimes(folder: Path) -> None:
     funding.plot(time, found.days.funding, GREY, linewidth=0.7, label="Daily funding")
     funding.set_ylim(-0.5, 1.5)
     chance.fill_between(
-        time, found.filtered, color=BLUE, linewidth=0, label="High regime, filtered"
+        time, found.filtered, color=BLUE, linewidth=0, label="High intercept, filtered"
     )
     save(chance, "regimes")
 

@@ -25,7 +25,7 @@ SCALES = {
     "Calibrated scales": (1000, -2e-4, 0.03, 400, 2e-5, 1e-5, 0.025, 0.35),
     "The same, with no λ for fees": (1000, -2e-4, 0.03, 400, 1e-8, 1e-6, 0.025, 2e-4),
 }
-INTERCEPTS, SPELLS, SEEDS = (0.15, -0.1), (270, 90), 40
+INTERCEPTS, SPELLS, SEEDS = (0.15, -0.1), (270, 90), 20
 # The deviation of funding's errors a year, and their autocorrelation between settlements.
 ERRORS = {"None": (0, 0), "20%, independent": (0.2, 0), "5%, lasting": (0.05, 0.9)}
 ERRORS |= {"10%, lasting": (0.1, 0.9)}

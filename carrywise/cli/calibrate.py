@@ -37,7 +37,7 @@ def calibrate(
         int,
         typer.Option(
             metavar="N",
-            help="With 2, also find a regime of high funding and one of low. Default: 1.",
+            help="With 2, also find two regimes of the funding intercept. Default: 1.",
             show_default=False,
         ),
     ] = 1,

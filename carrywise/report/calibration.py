@@ -75,7 +75,7 @@ def _regimes(regimes: Regimes) -> Chart:
     traces = [line(time, rest, "Data", GREY, width=1), line(time, intercept, "Model", BLUE)]
     return chart(
         "regimes",
-        "Filtered probability of the high-funding regime",
+        "Filtered probability of the regime with the high intercept",
         "Each day's probability uses that day and earlier ones, with parameters from the whole "
         f"sample. {regimes.verdict()}",
         Panel("Probability", [unlisted(line(time, chance, "Probability", ORANGE))], ".0%"),

@@ -9,7 +9,7 @@ from carrywise.data.market import Market
 from carrywise.strategy.control.general.model import GeneralModel
 from carrywise.strategy.control.terms import trader_terms
 from carrywise.strategy.estimation.fit import FEWEST, Fit, sample_basis
-from carrywise.strategy.estimation.regimes import Switching
+from carrywise.strategy.estimation.regimes import ByRegime, Switching
 from carrywise.units import DAY, YEAR, Floats
 
 REGIMES = ("high", "low")
@@ -26,7 +26,6 @@ class Holding(NamedTuple):
     lambda_: float = 0.0
     hazard: float = 0.0
     loss: float = 1.0
-    intercepts: Floats | None = None  # of funding by regime, to go with `fit.q`
 
 
 def basis_covariance(markets: Sequence[Market]) -> Floats:
@@ -65,32 +64,41 @@ def joint_model(
     *,
     crowding: Any = 0.0,
     switching: Switching | None = None,
+    by_regime: Sequence[ByRegime] = (),
 ) -> GeneralModel:
     """The problem in a trader's terms, with each N as a share of the whole exposure limit.
 
-    Φ is the covariance, scaled so that the aims add up to 1 when every market pays `full_carry`.
-    The k markets share the trading, so the λ that stands in for fees is k times one market's.
+    Φ is the covariance, scaled so that when every market pays `full_carry`, the best positions
+    without a short add up to 1. The k markets share the trading, so the λ that stands in for fees is
+    k times one market's.
     """
-    k, own = len(holdings), Holding(*map(np.array, zip(*(h[:-1] for h in holdings), strict=True)))
+    k, own = len(holdings), Holding(*map(np.array, zip(*holdings, strict=True)))
     kappa, m, c, q, intercept = np.array(own.fit).T
     terms = trader_terms(half_life_days * k**0.5, full_carry, own.lambda_, mu.diagonal())
-    phi = terms["phi"] * np.linalg.inv(covariance).sum() * covariance + crowding
+    phi = terms["phi"] * covariance / least_variance(covariance) + crowding
     values = {"names": own.name, "kappa": kappa, "m": m, "c": c, "q": q, **terms}
     values |= {"r": own.spread + intercept, "mu": mu, "phi": phi}
     if np.any(own.hazard):
         values |= {"hazard": own.hazard, "loss": own.loss}
     if switching is not None:
-        by_regime = own.spread + np.array([each.intercepts for each in holdings]).T
-        values["regime"] = regime_tables(switching, by_regime)
+        slopes, intercepts, means = map(np.array, zip(*by_regime, strict=True))
+        tables = regime_tables(switching, own.spread + intercepts.T, means.T)
+        values |= {"q": slopes, "regime": tables}
     return GeneralModel(**values)
 
 
-def regime_tables(switching: Switching, r: Floats) -> list[dict[str, Any]]:
-    """A model's regimes, from each one's r."""
-    return [
-        {"name": name, "switch": switch, "r": own}
-        for name, switch, own in zip(REGIMES, switching.switch, r, strict=True)
-    ]
+def least_variance(covariance: Floats) -> float:
+    """That of the minimum-variance mix with no shorts, whose weights add up to 1."""
+    from scipy.optimize import nnls
+
+    root = np.linalg.cholesky(covariance)
+    return float(1 / nnls(root.T, np.linalg.solve(root, np.ones(len(root))))[0].sum())
+
+
+def regime_tables(switching: Switching, r: Floats, m: Floats) -> list[dict[str, Any]]:
+    """A model's regimes, from each one's r and m."""
+    rows = zip(REGIMES, switching.switch, r, m, strict=True)
+    return [dict(zip(("name", "switch", "r", "m"), row, strict=True)) for row in rows]
 
 
 def crowding_penalty(own: Floats, coins: Sequence[str]) -> Floats:

@@ -56,7 +56,7 @@ class Emission(NamedTuple):
 
 
 class Switching(NamedTuple):
-    """The estimates. The regime with the higher funding is first."""
+    """The estimates. The regime with the higher intercept is first."""
 
     intercepts: tuple[float, float]
     q: float
@@ -203,20 +203,36 @@ def fit_switching(days: Days) -> Switching:
     return SwitchingLikelihood(days).fit()[1]
 
 
-def funding_by_regime(
-    own: Days, common: Days, switching: Switching, chances: Floats
-) -> tuple[float, Floats]:
-    """One market's q and intercepts, where the regimes were found in the days of several.
+class ByRegime(NamedTuple):
+    """One market's q, and in each regime its funding intercept and its mean basis."""
 
-    The regimes move every market's intercept alike. The rest is its own, by least squares.
+    q: float
+    intercepts: Floats
+    m: Floats
+
+
+def mean_by_regime(values: Floats, chances: Floats) -> Floats:
+    """The mean of daily values in each regime. One that is never seen takes the mean of all."""
+    known = ~np.isnan(values)
+    weights = np.array([chances, 1 - chances])[:, known] + 1e-9
+    return weights @ values[known] / weights.sum(axis=1)
+
+
+def by_regime(own: Days, common: Days, switching: Switching, chances: Floats) -> ByRegime:
+    """One market's parameters, where the regimes were found in the days of several.
+
+    The regimes move every market's intercept alike. The rest is its own, by least squares. On real
+    venues a high intercept goes with a low basis, so one m for both would flatter that regime.
     """
+    chances = np.interp(own.time, common.time, chances)
     high, low = switching.intercepts
-    rest = own.funding - np.interp(own.time, common.time, low + (high - low) * chances)
+    rest = own.funding - low - (high - low) * chances
     known = ~np.isnan(rest)
     basis, rest = own.basis[known], rest[known]
     centred = basis - basis.mean()
     q = 0.0 if is_still(centred) else float(centred @ rest / (centred @ centred))
-    return q, np.array(switching.intercepts) + (rest.mean() - q * basis.mean())
+    intercepts = np.array(switching.intercepts) + (rest.mean() - q * basis.mean())
+    return ByRegime(q, intercepts, mean_by_regime(own.basis, chances))
 
 
 @compiled

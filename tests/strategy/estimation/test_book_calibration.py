@@ -7,7 +7,7 @@ from carrywise import Account, Calibration, Model, calibrate, figures, load_book
 from carrywise.data.book import Group
 from carrywise.errors import InputError
 from carrywise.strategy.estimation.calibration.cross_impact import cross_impact
-from carrywise.strategy.estimation.joint import basis_covariance, crowding_penalty
+from carrywise.strategy.estimation.joint import basis_covariance, crowding_penalty, least_variance
 
 NAME = "synthetic:book,markets=3,venues=2,years=1"
 
@@ -39,6 +39,11 @@ def test_the_covariance_is_recovered_though_a_market_begins_late(synthetic):
 def test_twins_and_a_still_basis_leave_no_riskless_spread(synthetic):
     found = basis_covariance([synthetic, synthetic, with_basis(synthetic, 0.0)])
     assert np.linalg.eigvalsh(found).min() > 0
+
+
+def test_the_scale_of_the_penalty_counts_on_no_hedge_that_needs_a_short():
+    assert least_variance(np.diag([1.0, 4.0])) == pytest.approx(0.8)
+    assert least_variance(np.array([[1.0, 1.9], [1.9, 4.0]])) == pytest.approx(1.0)
 
 
 def test_the_model_is_fully_in_at_the_full_carry(fitted):

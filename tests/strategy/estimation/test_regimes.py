@@ -72,6 +72,7 @@ def test_the_point_mass_of_real_funding_captures_no_regime(real_market):
     high, low = (regime.funding_intercept for regime in found)
     assert low.high < 0.1095 < high.low
     assert 0.2 < found.filtered.mean() < 0.8
+    assert list(found.doubts()) == ["inverted_regimes"]
 
 
 def test_regimes_reach_the_json_the_files_and_the_figures(cli, tmp_path):
@@ -87,6 +88,8 @@ def test_regimes_reach_the_json_the_files_and_the_figures(cli, tmp_path):
     assert model == Model.load(tmp_path / "calibration.json") == saved.model()
     assert saved.to_dict()["regime_fit"] == found["regime_fit"]
     assert model.r[0] - model.r[1] == pytest.approx(0.25, abs=0.005)
+    earned = (model.r + model.q * model.m)[:, 0] + 0.04 / 0.75
+    assert earned == pytest.approx(found["regime_fit"]["mean_funding"], abs=0.01)
     assert model.switch[1, 0] == pytest.approx(365 / low["mean_days"]["estimate"])
     assert "Filtered probability" in figures(saved)["regimes"].layout.title.text
 

@@ -21,7 +21,7 @@ from carrywise.strategy.estimation.calibration.regimes import Regimes, calibrate
 from carrywise.strategy.estimation.calibration.result import Calibration, check_terms
 from carrywise.strategy.estimation.joint import Holding, basis_covariance, joint_model
 from carrywise.strategy.estimation.liquidity import LEGS, Coefficient, estimate_impact
-from carrywise.strategy.estimation.regimes import funding_by_regime, sample_days
+from carrywise.strategy.estimation.regimes import by_regime, sample_days
 from carrywise.tables import Result, Summary, Table, number, percent, to_json
 from carrywise.units import Floats
 
@@ -71,19 +71,15 @@ class BookCalibration(Result):
             mu[i, j] = mu[j, i] = found.estimate
         for member, lambda_ in zip(self.book.members, self._own("lambda"), strict=True):
             own = account.for_member(self.book, member).on(member.market)
-            fit, intercepts = self.markets[member.name].fit, None
-            if regimes := self.regimes:
-                days = sample_days([member.market])
-                q, intercepts = funding_by_regime(
-                    days, regimes.days, regimes.switching, regimes.filtered
-                )
-                fit = fit._replace(q=q)
             spread = float((own.staking_at(now) - own.hurdle_at(now))[0])
             costs = (lambda_ * LAMBDA_UNIT * size, own.hazard, own.loss)
-            holdings.append(Holding(member.name, fit, spread, *costs, intercepts))
+            holdings.append(Holding(member.name, self.markets[member.name].fit, spread, *costs))
         terms = (self.covariance, mu * MU_UNIT * size, half_life_days, full_carry)
-        switching = self.regimes.switching if self.regimes else None
-        return joint_model(holdings, *terms, switching=switching).replace(**changes)
+        if not self.regimes:
+            return joint_model(holdings, *terms).replace(**changes)
+        found = (self.regimes.days, self.regimes.switching, self.regimes.filtered)
+        parts = [by_regime(sample_days([market]), *found) for market in self.book]
+        return joint_model(holdings, *terms, switching=found[1], by_regime=parts).replace(**changes)
 
     def warnings(self) -> list[str]:
         """Each market's doubts, and the regimes'."""

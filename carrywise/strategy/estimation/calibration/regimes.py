@@ -30,7 +30,7 @@ class Regime(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Regimes(Sequence[Regime]):
-    """The two regimes, with the higher funding first, and the days that they were found in."""
+    """The two regimes, with the higher intercept first, and the days that they were found in."""
 
     regimes: tuple[Regime, ...]
     switching: Switching
@@ -47,6 +47,16 @@ class Regimes(Sequence[Regime]):
         """The high regime's probability at the end of each of `days`, from the days up to it."""
         return self.switching.filtered(self.days)
 
+    @property
+    def mean_funding(self) -> Floats:
+        """By regime, what funding averaged a year."""
+        return hidden.mean_by_regime(self.days.funding, self.filtered)
+
+    @property
+    def mean_basis(self) -> Floats:
+        """By regime."""
+        return hidden.mean_by_regime(self.days.basis, self.filtered)
+
     def to_dict(self) -> dict[str, Any]:
         """The keys that regimes add to a calibration's JSON."""
         fit = self.switching
@@ -58,6 +68,8 @@ class Regimes(Sequence[Regime]):
             "regime_fit": {
                 **{key: getattr(fit, key) for key in ("q", "gain", "penalty")},
                 "emission": fit.emission._asdict(),
+                "mean_funding": self.mean_funding.tolist(),
+                "mean_basis": self.mean_basis.tolist(),
                 "better_than_one": fit.better,
                 "time": iso(self.days.time[-1]),
                 "high_probability": self.filtered[-1],
@@ -88,8 +100,10 @@ class Regimes(Sequence[Regime]):
         for name, intercept, days in self:
             rows.append([f"{name.title()}: funding intercept, a year", *intercept.cells(".2%")])
             rows.append([f"{name.title()}: mean spell, days", *days.cells(",.1f")])
-        fit = self.switching
+        fit, (high, low), basis = self.switching, self.mean_funding, 1e4 * self.mean_basis
         note = (
+            f"Funding averaged {percent(high, 1)} and {percent(low, 1)} in them, at a basis of "
+            f"{basis[0]:.1f} and {basis[1]:.1f} bp. "
             f"With q = {fit.q:,.1f}, from daily means. Against one regime the log-likelihood "
             f"changes by {fit.gain:+,.1f}, and BIC asks for {fit.penalty:+.1f}."
         )
@@ -115,6 +129,12 @@ class Regimes(Sequence[Regime]):
                 "one_regime": "Two regimes fit no better than one whose errors have a memory. They "
                 "only cut a wandering series in two, so neither they nor their intervals mean "
                 "much. Leave out --regimes."
+            }
+        if self.mean_funding[0] < self.mean_funding[1]:
+            return {
+                "inverted_regimes": "The regime with the high intercept had the lower funding, as "
+                "its basis was lower. Venues hold funding at 0.01% over a range of the basis, and "
+                "the regimes follow that bend. Do not read them as bull and bear markets."
             }
         if min(spells) < 1.5 * hidden.SHORTEST_SPELL:
             return {

@@ -59,7 +59,7 @@ class Calibration(Result):
     market : mapping
         What identifies the data, with its coin and its staking a year.
     regimes : sequence, optional
-        If asked for, each regime's `funding_intercept` and `mean_days`, with the higher funding
+        If asked for, each regime's `funding_intercept` and `mean_days`, with the higher intercept
         first. Its `filtered` is that one's probability on each of its `days`.
     """
 
@@ -106,7 +106,8 @@ class Calibration(Result):
         if self.regimes:
             switching = self.regimes.switching
             r = staking - hurdle + np.array(switching.intercepts)
-            model = model.replace(q=switching.q, regime=regime_tables(switching, r))
+            tables = regime_tables(switching, r, self.regimes.mean_basis)
+            model = model.replace(q=switching.q, regime=tables)
         return model.replace(**changes)
 
     def warnings(self) -> list[str]:

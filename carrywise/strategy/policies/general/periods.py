@@ -123,25 +123,24 @@ def _until(part: Part, end: int) -> Market:
 
 
 def _first_is_higher(model: GeneralModel) -> bool:
-    first, second = (model.r + model.q * model.m).sum(axis=1)
+    first, second = model.r.sum(axis=1)
     return bool(first >= second)
 
 
 def _fitted(
     terms: Terms, parts: list[Part], switching: Switching | None, days: Days, chances: Floats
 ) -> GeneralModel:
-    holdings, mu, crowding = [], [], []
+    holdings, mu, crowding, by_regime = [], [], [], []
     for name, _, context, refit in parts:
-        fit, intercepts = fit_at(refit, round(terms.step_days * DAY)), None
+        fit = fit_at(refit, round(terms.step_days * DAY))
         if switching is not None:
             own = hidden.sample_days([refit.history])
-            q, intercepts = hidden.funding_by_regime(own, days, switching, chances)
-            fit = fit._replace(q=q)
+            by_regime.append(hidden.by_regime(own, days, switching, chances))
         account, costs, size = context.account, context.costs(refit), context.notional_at(refit)
         # The equations charge the expected loss themselves.
         spread = staking_spread(context, refit) + account.expected_loss
         risk = (account.hazard, account.loss)
-        holdings.append(Holding(name, fit, spread, costs.lambda_ * size, *risk, intercepts))
+        holdings.append(Holding(name, fit, spread, costs.lambda_ * size, *risk))
         mu.append(costs.mu * size)
         crowding.append(costs.crowding * size)
     histories = [part.refit.history for part in parts]
@@ -153,6 +152,7 @@ def _fitted(
         terms.full_carry,
         crowding=crowding_penalty(np.array(crowding), [part.coin for part in parts]),
         switching=switching,
+        by_regime=by_regime,
     )
     return model.replace(flows=_flows(terms, parts[0]))
 
