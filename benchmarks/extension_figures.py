@@ -35,9 +35,9 @@ def panels(*labels: str) -> Any:
 
 def save(axis: Any, name: str, dated: bool = True) -> None:
     if dated:
-        axis.xaxis.set_major_formatter(
-            ConciseDateFormatter(axis.xaxis.get_major_locator(), show_offset=False)
-        )
+        locator = axis.xaxis.get_major_locator()
+        dates = ConciseDateFormatter(locator, show_offset=False)  # type: ignore[no-untyped-call]
+        axis.xaxis.set_major_formatter(dates)
     axis.figure.legend(loc="outside upper center", ncols=3, frameon=False)
     axis.figure.savefig(DOCS / f"{name}.png", dpi=100)
 

@@ -36,6 +36,7 @@ def main(*folders: str) -> None:
                 spot = Candles(part.time, part.spot, None, part.spot_volume)
                 longer = market[start : start + bars + 5]
                 perp = Candles(longer.time, longer.perp, None, longer.perp_volume)
+                assert spot.volume is not None
                 opened = replace(
                     spot,
                     close=np.append(spot.close[:-1], spot.close[-2]),

@@ -64,7 +64,7 @@ def _general_gains(result: GeneralSolution, time: Floats) -> Iterator[Chart]:
     if "stationary" in result.horizons:
         solved["dash"] = np.repeat(result.stationary.gains[None], len(time), axis=0)
     own = np.arange(k)
-    columns = {"Own γ_N": own, "Own γ_D": k + own, "γ_Z": [-2] * k, "γ_0": [-1] * k}
+    columns = {"Own γ_N": own, "Own γ_D": k + own, "γ_Z": np.full(k, -2), "γ_0": np.full(k, -1)}
     if not model.flows.tracking:
         del columns["γ_Z"]
     colour = colours(model.names)
@@ -73,7 +73,7 @@ def _general_gains(result: GeneralSolution, time: Floats) -> Iterator[Chart]:
             Panel(
                 label,
                 [
-                    line(time, gains[:, regime, j, column[j]], name, colour[name], dash=dash)
+                    line(time, gains[:, regime, j, int(column[j])], name, colour[name], dash=dash)
                     for dash, gains in solved.items()
                     for j, name in enumerate(model.names)
                 ],

@@ -12,8 +12,7 @@ from carrywise.backtests.engine.book.inputs import make_book_arrays
 from carrywise.backtests.historical.comparison import Comparison
 from carrywise.backtests.historical.hindsight import Hindsight
 from carrywise.backtests.historical.lookahead import check_context
-from carrywise.backtests.historical.runs import Run as Run
-from carrywise.backtests.historical.runs import run_strategy
+from carrywise.backtests.historical.runs import Run, run_strategy
 from carrywise.backtests.historical.verdict import basis_doubts, summarise
 from carrywise.backtests.stats.metrics import daily_returns
 from carrywise.errors import InputError, public

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from carrywise.backtests.historical.backtest import Run, backtest, settings_by_name
+from carrywise.backtests.historical.backtest import backtest, settings_by_name
+from carrywise.backtests.historical.runs import Run
 from carrywise.backtests.montecarlo.simulate import MOST_SEED, check_count
 from carrywise.backtests.parallel import Progress, run_chunks
 from carrywise.backtests.stats.distribution import Distribution, describe

@@ -70,7 +70,7 @@ def make_course(model: GeneralModel, gains: Floats) -> GeneralCourse:
         closing=model.lambda_T / 2,
         switch=np.array([expm(model.generator * span) for span in (h / 2, h)]),
         discount=np.exp(-model.rho_finite * np.append(middles(model, steps), model.T)),
-        trades=np.linalg.solve(np.eye(k) / h - own / 2, gains),
+        trades=np.linalg.solve(np.eye(k) / h - own / 2, gains).astype(np.float64, copy=False),
         observed=np.zeros(steps, dtype=np.bool_),
     )
 

@@ -118,7 +118,7 @@ def simulate(
         paths=tally.moments.count,
         steps=steps,
         seed=seed,
-        times=observed_steps(steps) * (model.T / steps),
+        times=observed_steps(steps).astype(np.float64) * (model.T / steps),
         band_paths=min(tally.moments.count, TRACKED_PATHS),
         policies=dict(zip(POLICIES, outcomes, strict=False)),
         mistakes=tuple(

@@ -43,7 +43,8 @@ def orders_of(strategies: Sequence[Any], context: Context) -> list[tuple[Changes
         if (changes := together(group, context)) is None:
             parts += [_one(strategy, context) for strategy in group]
         else:
-            parts.append((changes, [] if kind is Threshold else thin_history(context, kind.name)))
+            thin = thin_history(context.market, context.start, kind.name)
+            parts.append((changes, [] if kind is Threshold else thin))
     return parts
 
 

@@ -69,10 +69,11 @@ def joint_model(
     """The problem in a trader's terms, with each N as a share of the whole exposure limit.
 
     Φ is the covariance, scaled so that when every market pays `full_carry`, the best positions
-    without a short add up to 1. The k markets share the trading, so the λ that stands in for fees is
-    k times one market's.
+    without a short add up to 1. The k markets share the trading, so the λ that stands in for fees
+    is k times one market's.
     """
-    k, own = len(holdings), Holding(*map(np.array, zip(*holdings, strict=True)))
+    columns: list[Any] = [np.array(each) for each in zip(*holdings, strict=True)]
+    k, own = len(holdings), Holding(*columns)
     kappa, m, c, q, intercept = np.array(own.fit).T
     terms = trader_terms(half_life_days * k**0.5, full_carry, own.lambda_, mu.diagonal())
     phi = terms["phi"] * covariance / least_variance(covariance) + crowding

@@ -123,7 +123,8 @@ class SwitchingLikelihood:
         """The log-likelihood."""
         high, low, q, memory = unknowns[:4]
         errors = self._funding - q * self._basis
-        return _filter(errors, high, low, memory, *np.exp(unknowns[_SCALE:]), np.empty(len(errors)))
+        scale, high_days, low_days = np.exp(unknowns[_SCALE:])
+        return _filter(errors, high, low, memory, scale, high_days, low_days, np.empty(len(errors)))
 
     def fit(self) -> tuple[Floats, Switching]:
         """The most likely unknowns, and the same as estimates.

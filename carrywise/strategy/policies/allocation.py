@@ -263,7 +263,8 @@ def from_plans(
 
     def decide(row: int, stop: int, holdings: Holdings) -> Band:
         rows = slice(row - context.first, stop - context.first)
-        return Band(*(columns[name][rows] for name in BAND_FIELDS))
+        low, high, pace, shift = (columns[name][rows] for name in BAND_FIELDS)
+        return Band(low, high, pace, shift)
 
     return Allocation(
         decide,

@@ -71,7 +71,7 @@ class Banded(Strategy):
             refit.time: fit._asdict()
             for refit, fit in zip(context.refits, planner.fits, strict=True)
         }
-        warnings = thin_history(context, self.name)
+        warnings = thin_history(context.market, context.start, self.name)
         return Band(low, np.maximum(high, low), pace, 0.0, planner.signals(), fits, warnings)
 
     def allocation(self, book: Book, context: BookContext) -> Allocation:

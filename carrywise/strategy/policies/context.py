@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from carrywise.data.book import Book
 from carrywise.data.market import Bars, Market
 from carrywise.errors import InputError, public
 from carrywise.strategy.account import Account
@@ -143,9 +144,9 @@ def history_of(context: Any) -> dict[str, Any] | None:
     return context.market[: context.first].to_dict() if context.first else None
 
 
-def thin_history(context: Context, strategy: str) -> list[str]:
+def thin_history(market: Market | Book, start: int, strategy: str) -> list[str]:
     """A warning, if a strategy's first fit has little to go on."""
-    history = context.start - int(context.market.time[0])
+    history = start - int(market.time[0])
     if history >= 90 * DAY:
         return []
     return [

@@ -235,7 +235,7 @@ class Feedback(Strategy):
             if self.regimes > 1 and len(getattr(self.model, "regimes", ())) < 2:
                 found.append("feedback's regimes=2 is not used, as its fixed model has one regime.")
         else:
-            found += thin_history(context, self.name)
+            found += thin_history(context.market, context.start, self.name)
         if self._terms().closing <= context.start:
             found.append("feedback's closing_date is before trading starts, so it stays flat.")
         return found

@@ -124,7 +124,7 @@ class GeneralPolicy:
     def aim(self, d: ArrayLike, z: float = 0.0, regime: int = 0) -> Floats:
         """The positions at which the policy would not trade, when the bases are d."""
         push = self.rate(d, 0.0, z, regime)[..., None]
-        return -np.linalg.solve(self.gamma_n[..., regime, :, :], push)[..., 0]
+        return -np.linalg.solve(self.gamma_n[..., regime, :, :], push)[..., 0].astype(np.float64)
 
     def value(self, d: ArrayLike, n: ArrayLike, z: float = 0.0, regime: int = 0) -> Any:
         """The expected objective from bases d and positions n onward."""

@@ -169,7 +169,7 @@ def _regime(tables: list[dict[str, Any]], index: int, size: int) -> dict[str, An
     name = str(table.get("name", index + 1))
     where = f" of regime '{name}'"
     _refuse_unknown(table, ["name", "switch", *BY_REGIME], f"Regime '{name}'")
-    switch = table.get("switch", [0.0] if count == 1 else None)
+    switch: Any = table.get("switch", [0.0] if count == 1 else None)
     if not _is_list(switch) or len(switch) != count:
         raise InputError(
             f"switch{where} must be a list of {count} rates a year, one to each regime in order, "

@@ -77,9 +77,9 @@ class BookCalibration(Result):
         terms = (self.covariance, mu * MU_UNIT * size, half_life_days, full_carry)
         if not self.regimes:
             return joint_model(holdings, *terms).replace(**changes)
-        found = (self.regimes.days, self.regimes.switching, self.regimes.filtered)
-        parts = [by_regime(sample_days([market]), *found) for market in self.book]
-        return joint_model(holdings, *terms, switching=found[1], by_regime=parts).replace(**changes)
+        days, fit, chances = self.regimes.days, self.regimes.switching, self.regimes.filtered
+        parts = [by_regime(sample_days([market]), days, fit, chances) for market in self.book]
+        return joint_model(holdings, *terms, switching=fit, by_regime=parts).replace(**changes)
 
     def warnings(self) -> list[str]:
         """Each market's doubts, and the regimes'."""

@@ -133,7 +133,7 @@ def funding_uncertainty(basis: Floats, residuals: Floats) -> FundingUncertainty:
 
 def regression_uncertainty(design: Floats, residuals: Floats) -> FundingUncertainty:
     """The same errors, for the coefficients of any regression."""
-    return _cosine_errors(np.linalg.pinv(design).T, linalg.orth(design), residuals)
+    return _cosine_errors(linalg.pinv(design).T, linalg.orth(design), residuals)
 
 
 def _cosine_errors(weights: Floats, unit: Floats, residuals: Floats) -> FundingUncertainty:

@@ -103,7 +103,8 @@ def make_period(terms: Terms, parts: list[Part], memo: dict[Hashable, Any]) -> P
     if terms.regimes > 1 if terms.model is None else len(terms.model.regimes) > 1:
         # The filter runs on through the period, and no day's probability uses a later one.
         days = hidden.sample_days([_until(part, time + REFIT_EVERY) for part in parts])
-        past = Days(*(each[days.time <= time] for each in days))
+        known = days.time <= time
+        past = Days(days.time[known], days.funding[known], days.basis[known])
         if ("regimes", names) not in memo:
             memo["regimes", names] = hidden.fit_switching(past) if hidden.can_fit(past) else None
         found = memo["regimes", names]

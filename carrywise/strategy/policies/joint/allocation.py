@@ -59,7 +59,9 @@ def joint_allocation(
             "passing_gain": passing,
             "horizon_days": horizon,
         },
-        warnings=by_market([(market, thin_history(own, name)) for market, own in owns if own]),
+        warnings=by_market(
+            [(market, thin_history(own.market, own.start, name)) for market, own in owns if own]
+        ),
     )
 
 
