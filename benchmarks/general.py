@@ -1,17 +1,14 @@
 """The general solver's speed, and how well regimes are recovered: python -m benchmarks.general
 
-A solve is both horizons of a random model with 2 regimes, flows, default and full matrices, on one
-thread and after a warm-up. It is the least CPU time of three.
+A solve is both horizons of a random model with 2 regimes, flows, default and full matrices, after
+a warm-up. It is the least CPU time of three.
 """
 
 import math
-import os
 import time
 import warnings
 from dataclasses import replace
 from typing import Any
-
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 from scipy.signal import lfilter

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from carrywise.blas import single_threaded
 from carrywise.data.market import Market
 from carrywise.jit import compiled
 from carrywise.strategy.estimation.fit import FEWEST, is_still, mean_basis
@@ -170,6 +171,7 @@ class SwitchingLikelihood:
         level = math.exp(unknowns[_SCALE]) / (1.01 - unknowns[_MEMORY])
         return np.append(np.array([level] * 3 + [1, 1]) / math.sqrt(self.count + 1), [0.3, 0.3])
 
+    @single_threaded()
     def _maximise(self, start: Floats, free: Iterable[int | list[int]]) -> Floats:
         """Over some of the unknowns. Those in a list move together."""
         from scipy.optimize import minimize

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from carrywise.blas import single_threaded
 from carrywise.strategy.control.general.equations import Equations, GeneralPolicy
 from carrywise.strategy.control.general.model import GeneralModel
 from carrywise.strategy.control.policy import LSODA_LOCK, POLE, NoSolution, time_left
@@ -82,6 +83,7 @@ def _optimal(equations: Equations) -> _System:
     )
 
 
+@single_threaded()
 def _integrate(system: _System, t: ArrayLike, keep: Callable[[Floats], Floats]) -> Floats:
     """`keep` of the matrices at each time. LSODA's unknowns are their upper triangles."""
     from scipy.integrate import LSODA

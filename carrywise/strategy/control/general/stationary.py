@@ -6,6 +6,7 @@ value. If a stabilising solution exists, every policy on the way is stable and t
 
 import numpy as np
 
+from carrywise.blas import single_threaded
 from carrywise.strategy.control.general.equations import Equations, GeneralPolicy
 from carrywise.strategy.control.general.model import GeneralModel
 from carrywise.strategy.control.policy import NoSolution
@@ -16,6 +17,7 @@ _MOST_STEPS = 60
 _SETTLED = 1e-8
 
 
+@single_threaded()
 def solve_stationary(model: GeneralModel) -> GeneralPolicy:
     """The root of the coupled equations that makes (N, D) stable in mean square."""
     equations, k = Equations(model), model.size
