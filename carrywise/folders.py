@@ -24,8 +24,11 @@ _INPUTS = {"calibration.json", "model.toml"}  # later commands read these, so th
 
 
 @contextmanager
-def replacing(folder: str | Path, warn: Callable[[str], None]) -> Iterator[Path]:
-    """Give an empty folder, whose files replace the result in `folder` if the block ends well."""
+def replacing(folder: str | Path, warn: Callable[[str], None], kind: str = "") -> Iterator[Path]:
+    """Give an empty folder, whose files replace the result in `folder` if the block ends well.
+
+    A result that names its `kind` leaves the tables of those that named another.
+    """
     folder = Path(folder)
     if _DRAFT in folder.parts:  # a part of a larger result, such as the tables beside a report
         folder.mkdir(parents=True, exist_ok=True)
@@ -42,7 +45,7 @@ def replacing(folder: str | Path, warn: Callable[[str], None]) -> Iterator[Path]
             shutil.rmtree(draft, ignore_errors=True)  # of a run that was killed
             (draft / "new").mkdir(parents=True)
             yield draft / "new"
-            doubts = _install(draft, folder)
+            doubts = _install(draft, folder, kind)
     except OSError as error:
         raise InputError(
             f"Cannot write the result to {folder}: {error.strerror or error}. Nothing there was "
@@ -70,15 +73,18 @@ def _locked(folder: Path) -> Iterator[None]:
         os.close(handle)
 
 
-def _install(draft: Path, folder: Path) -> list[str]:
+def _install(draft: Path, folder: Path, kind: str) -> list[str]:
     """Move a draft into place, and say what was spared. `result.json` goes first and comes last."""
     new, old = draft / "new", draft / "old"
     files = (path for path in sorted(new.rglob("*")) if path.is_file())
     written = {path.relative_to(new).as_posix(): _checksum(path) for path in files}
     listed = _listed(folder, written)
     ours = {name: total for name, total in listed.items() if _checksum(folder / name) == total}
-    lasting = {name: ours[name] for name in ours.keys() & _INPUTS - written.keys()}
-    (new / MANIFEST).write_text(json.dumps({"format_version": 1, "files": written | lasting}))
+    others = {name: own for name, own in _kinds(folder).items() if kind and own not in ("", kind)}
+    lasting = {name: ours[name] for name in ours.keys() & {*_INPUTS, *others} - written.keys()}
+    kinds = others | dict.fromkeys(written, kind)
+    manifest = {"format_version": 1, "files": written | lasting, "kinds": kinds}
+    (new / MANIFEST).write_text(json.dumps(manifest))
     gone = sorted(ours.keys() - lasting.keys(), key=_RESULT.__ne__)
     old.mkdir()
     moves = [(folder / name, old / str(number)) for number, name in enumerate(gone)]
@@ -124,6 +130,14 @@ def _listed(folder: Path, written: dict[str, str]) -> dict[str, str]:
         if (folder / name).is_file() and (folder / name).resolve() == inside / name
         if not Path(name).is_absolute()
     }
+
+
+def _kinds(folder: Path) -> dict[str, str]:
+    """The kind of result that each file in a folder belongs to."""
+    try:
+        return dict(json.loads((folder / MANIFEST).read_bytes())["kinds"])
+    except (OSError, ValueError, LookupError, TypeError):
+        return {}
 
 
 def _unlisted(folder: Path, written: dict[str, str]) -> list[str]:

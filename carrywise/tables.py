@@ -7,6 +7,7 @@ import textwrap
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from html import escape
 from io import StringIO
 from pathlib import Path
@@ -132,7 +133,8 @@ class Result:
     def write(self, folder: str | Path, format: str = "csv") -> Path:
         """Write `result.json` and the result's tables into a folder, whole or not at all.
 
-        An earlier result there is replaced. Other files are never deleted.
+        An earlier result of the same kind is replaced. Those of other kinds keep their tables, and
+        your own files are never deleted.
 
         Parameters
         ----------
@@ -149,7 +151,8 @@ class Result:
         from carrywise.folders import replacing
 
         format = check_format(format)
-        with replacing(folder, lambda doubt: warnings.warn(doubt, CarrywiseWarning, 5)) as draft:
+        warn = partial(warnings.warn, category=CarrywiseWarning, stacklevel=4)
+        with replacing(folder, warn, type(self).__name__) as draft:
             self._save(draft, format)
         return Path(folder)
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from carrywise.errors import CarrywiseWarning, InputError
-from carrywise.folders import MANIFEST
+from carrywise.folders import MANIFEST, replacing
 from carrywise.tables import Result
 
 TABLE = pd.DataFrame({"time": pd.to_datetime([0, 60], unit="s", utc=True), "equity": [1.0, 1.5]})
@@ -49,6 +49,19 @@ def test_a_new_result_replaces_ours_and_leaves_the_rest(tmp_path, has_manifest):
     pd.testing.assert_frame_equal(
         pd.read_parquet(tmp_path / "hold/ledger.parquet"), TABLE, check_dtype=False
     )
+
+
+def test_in_python_results_of_other_kinds_keep_their_tables(tmp_path):
+    class Other(Ledgers):
+        pass
+
+    Ledgers("hold cash").write(tmp_path)
+    Other("sweep").write(tmp_path)
+    Ledgers("banded").write(tmp_path)
+    assert {path.parent.name for path in tmp_path.rglob("*.csv")} == {"sweep", "banded"}
+    with replacing(tmp_path, pytest.fail) as draft:  # as --out does
+        Ledgers("hold").write(draft)
+    assert {path.parent.name for path in tmp_path.rglob("*.csv")} == {"hold"}
 
 
 def test_a_file_that_was_edited_is_kept(tmp_path):
