@@ -53,7 +53,7 @@ def test_a_missing_folder_is_named(replay, tmp_path, capsys):
 
 def test_2024_comes_near_what_ethena_reported(replay, test_data):
     table = replay(test_data / "book" / "usde-supply.csv", test_data / "book")
-    assert table.loc["profit", "banded, impact estimate"] > 1.5 * table.loc["profit", "cash"]
+    assert 190 < table.loc["profit", "banded, impact estimate"] < 320
     assert 190 < table.loc["profit", "banded, impact low"] < 320
     assert 190 < table.loc["profit", "banded, impact none"] < 320
     assert (table.loc["worst drawdown, %"] < 2).all()

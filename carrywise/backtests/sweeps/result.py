@@ -74,7 +74,7 @@ class Sweep(Result):
             verdict,
             tables,
             self._assumptions(),
-            self._warnings(),
+            self.doubts(),
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -100,7 +100,7 @@ class Sweep(Result):
             ],
             "runs": [{"parameters": self.parameters(row["run"]), **row} for row in rows],
             "assumptions": self._assumptions(),
-            "warnings": self._warnings(),
+            "warnings": self.doubts(),
         }
 
     def frames(self) -> Iterator[tuple[str, pd.DataFrame]]:
@@ -168,7 +168,8 @@ class Sweep(Result):
         names = (key.removeprefix(f"{self.strategy.name}.") for key in self.grid)
         return any(name.replace("-", "_") not in own for name in names)
 
-    def _warnings(self) -> list[str]:
+    def doubts(self) -> list[str]:
+        """The runs' `warnings`, and what is doubtful in the sweep itself."""
         found = list(self.warnings)
         if any(FEWEST_DAYS <= best.overfitting.days < 365 for best in self.best):
             found.append(

@@ -1,6 +1,7 @@
 import json
 import math
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -68,7 +69,7 @@ def test_the_small_sample_bias_in_kappa_is_removed():
 @pytest.mark.parametrize("case", [Case(memory=0.95), Case(days=120, stale=0.25)])
 def test_each_interval_covers_about_95_percent(case, monkeypatch):
     monkeypatch.setattr(calibration, "STEPS", ())
-    monkeypatch.setattr(calibration, "diagnose", lambda *_: None)
+    monkeypatch.setattr(calibration, "diagnose", lambda *_: SimpleNamespace(warnings={}))
     shares, _ = measure(case, 200)
     assert ((shares >= 0.9) & (shares < 0.99)).all(), shares
 
@@ -128,7 +129,7 @@ def test_diagnostics(market):
 @pytest.mark.parametrize(
     ("change", "step", "words"),
     [
-        (lambda market: market[:100], "24h", "shorter --step"),
+        (lambda market: market[:100], "24h", "shorter `step`"),
         (lambda market: market[:40], "1h", "5 settlements"),
         (lambda market: market, "90m", "multiple of 1h"),
         (lambda market: market, "daily", "not a duration"),

@@ -145,7 +145,7 @@ def test_the_remedy_for_no_estimate_is_one_that_can_work(changes, helps):
 
 def test_no_volume_is_no_impact_with_a_warning():
     context = context_of(zigzag(spot_volume=None, perp_volume=None))
-    assert context.costs(context.refits[0])[2:] == (0,) * 6
+    assert not any(context.costs(context.refits[0])[2:])
     assert "none is charged" in describe_impact(context)[1][0]
     assert impact_report(context)["setting"] == "none"
 

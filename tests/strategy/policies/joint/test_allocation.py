@@ -144,20 +144,6 @@ def test_flows_of_nothing_change_nothing(book):
     assert (plain.markets.coins == flowing.markets.coins).all()
 
 
-def test_ethenas_2024(nine_markets, test_data):
-    book = load_book(nine_markets)
-    members = [
-        replace(each, settings={"staking": 0.01 * (each.coin == "ETH")})
-        for each in book.members
-        if each.coin != "SOL"
-    ]
-    flows, fees = test_data / "book" / "usde-supply.csv", {"spot_fee": 2e-4, "perp_fee": 2e-4}
-    account = Account(flows=flows, margin="spot", crowding=0, **fees)
-    found = run(replace(book, members=tuple(members)), account, start="2024-01-01")
-    assert 190e6 < found.ledger.filter(regex="^pnl_").sum().sum() < 320e6
-    assert found.performance.max_drawdown < 0.02
-
-
 def test_on_nine_real_markets(nine_markets):
     book = load_book(nine_markets)
     assert run(book, start="2022-06-01").performance.excess_return > 0.039
