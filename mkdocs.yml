@@ -26,6 +26,7 @@ nav:
       - Export to vectorbt: vectorbt.md
   - Method:
       - The control problem: model.md
+      - Its four extensions: extensions.md
       - Calibration: calibration.md
       - The no-trade band: banded.md
       - Allocation on a book: allocation.md

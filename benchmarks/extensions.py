@@ -7,6 +7,7 @@ return a year over cash, in percent, from a walk-forward backtest.
 import sys
 import warnings
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -109,14 +110,12 @@ def default(six: Book) -> None:
     for venue in ("binance", "bybit", "okx"):
         cases[f"{venue}: 0.2 a year, all lost"] = {"venues": {venue: Group(hazard=0.2, loss=1.0)}}
     cases["ETH: 0.3 a year, 30% lost"] = {"coins": {"ETH": Group(hazard=0.3, loss=0.3)}}
-    for label, groups in cases.items():
-        run = backtest(replace(six, **groups), "feedback", FREE, start="2024-01-01").runs[
-            "feedback"
-        ]
+    for name, (label, groups) in product(("feedback", "banded"), cases.items()):
+        run = backtest(replace(six, **groups), name, FREE, start="2024-01-01").runs[name]
         shares = [run.by_market.groupby(key)["mean_share"].sum() for key in ("venue", "coin")]
-        cells = [f"{name} {share:.1%}" for each in shares for name, share in each.items()]
+        cells = [f"{group} {share:.1%}" for each in shares for group, share in each.items()]
         figures = f"{100 * run.performance.excess_return:.2f}  loss {100 * run.expected_loss:.2f}"
-        print(f"{label:<36}{figures}  {'  '.join(cells)}", flush=True)
+        print(f"{name:<10}{label:<32}{figures}  {'  '.join(cells)}", flush=True)
 
 
 def real_book(folder: Path, count: int) -> Book:
