@@ -36,7 +36,8 @@ def stored_context(journal: Journal) -> BookContext:
 def rerun(journal: Journal, context: BookContext) -> tuple[Run, list[str], list[str]]:
     """The backtest, what to say of changes to the strategy's rule, and any warnings."""
     settings, now = journal.settings(), journal.progress()
-    changes = journal.db.execute("SELECT time, message FROM events WHERE kind = 'rule'").fetchall()
+    query = "SELECT time, message FROM events WHERE kind = 'rule' ORDER BY id"
+    changes = journal.db.execute(query).fetchall()
     said, warnings = [message for _, message in changes], []
     since = changes[-1][0] if changes else context.start  # from when today's rule decided
     try:
@@ -61,7 +62,8 @@ def rerun(journal: Journal, context: BookContext) -> tuple[Run, list[str], list[
 
     closed = now.finished and context.account.ending != "none"
     arrays = make_book_arrays(context, close="last" if closed else "none")
-    arrays.book["flow"] = journal.columns("SELECT flow FROM ledger")[0]  # as they really landed
+    # The flows are taken as they really landed.
+    (arrays.book["flow"],) = journal.columns("SELECT flow FROM ledger ORDER BY time")
     pace = journal.about().get("wind_down")
     arrays.book["ceiling"] = ceiling(pace, context.book.time[context.first :])
     held = np.array(by_market(settings["position"], context.book.names))
@@ -129,5 +131,6 @@ def _following(
 
 def _panels(journal: Journal, table: str, names: str, markets: int) -> Mapping[str, Floats]:
     """Some columns of a table, by bar and market."""
-    columns = journal.columns(f"SELECT {','.join(names.split())} FROM {table} ORDER BY rowid")
+    query = f"SELECT {','.join(names.split())} FROM {table} {journal.in_order(table)}"
+    columns = journal.columns(query)
     return {k: v.reshape(-1, markets) for k, v in zip(names.split(), columns, strict=True)}

@@ -127,6 +127,21 @@ class Journal:
         """A condition that a row is the market's whose name is the query's next value."""
         return "market = ?" if self.is_book else "? NOT NULL"
 
+    def in_order(self, table: str) -> str:
+        """A clause that sorts by time, and then as the markets are listed.
+
+        The order on disk will not do: a row that is put back from a copy is sound, and comes last.
+        """
+        if "market" not in self.layout[table]:
+            return "ORDER BY rowid"
+        return f"ORDER BY time, {self._place}"
+
+    @cached_property
+    def _place(self) -> str:
+        names = (name.replace("'", "''") for name in self.names)
+        places = (f"WHEN '{name}' THEN {place}" for place, name in enumerate(names))
+        return f"CASE market {' '.join(places)} END"
+
     @property
     def positions(self) -> str:
         """The table of each market's position, by bar."""
@@ -134,7 +149,7 @@ class Journal:
 
     def table(self, name: str) -> pd.DataFrame:
         """A whole table, with its times as UTC timestamps. The ledger is as a backtest's."""
-        frame = pd.read_sql_query(f"SELECT * FROM {name} ORDER BY rowid", self.db)
+        frame = pd.read_sql_query(f"SELECT * FROM {name} {self.in_order(name)}", self.db)
         for column in frame.columns.intersection(_TIMES):
             frame[column] = pd.to_datetime(frame[column].to_numpy(np.int64), unit="ms", utc=True)
         fixed = name == "ledger" and not (self.settings().get("flows") or frame["flow"].any())

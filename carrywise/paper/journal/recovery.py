@@ -1,5 +1,6 @@
 """Carry on from a damaged journal's last sound bar, in a copy."""
 
+import json
 import math
 from pathlib import Path
 from typing import NamedTuple
@@ -62,13 +63,13 @@ def _cut(journal: Journal, found: dict[str, int], source: str | Path) -> Recover
     db, damage = journal.db, str(Damage(found))
     # The state is written anew from its checkpoint.
     first = min((time for table, time in found.items() if table != "state"), default=math.inf)
+    about = journal.row("SELECT about FROM settings WHERE since < ? ORDER BY id DESC", first)
+    if about and "series" in found and (flows := json.loads(about[0]).get("flows")):
+        # A daily figure lands over the day before its stamp.
+        first = min(first, found["series"] - flows["span"] + bool(flows["span"]))
     (last,) = journal.row("SELECT max(time) FROM ledger WHERE time < ?", first)
     if last is None:
-        raise InputError(
-            f"In {source}, {damage}. That is no later than its first bar, so none is sound. "
-            "Restore a copy, or begin another --journal, with --position and --capital to keep "
-            "the position."
-        )
+        raise _none_sound(source, damage)
     (dropped,) = journal.row("SELECT count(*) FROM ledger WHERE time > ?", last)
     with journal.transaction():
         for table, when in CHECKED.items():
@@ -79,6 +80,12 @@ def _cut(journal: Journal, found: dict[str, int], source: str | Path) -> Recover
             db.execute(f"DELETE FROM {table} WHERE NOT ifnull({when} <= ?, 0)", [kept])
         db.execute("DELETE FROM settlements WHERE booked > ?", [last])
         db.execute("UPDATE flows SET booked = NULL, landed = NULL WHERE booked > ?", [last])
+        for kind in journal.about()["series"]:
+            if journal.row("SELECT 1 FROM series WHERE kind = ?", kind):
+                continue
+            if kind != "flows" or journal.about()["flows"]["supply"]:
+                raise _none_sound(source, damage)
+            db.execute("INSERT INTO series VALUES (?, ?, 0)", [kind, last])  # none has landed yet
         db.execute("DELETE FROM checksums")
         db.execute("DELETE FROM state")
         journal.reshaped()
@@ -87,6 +94,13 @@ def _cut(journal: Journal, found: dict[str, int], source: str | Path) -> Recover
         recovery = Recovery(damage, last, dropped, "flows" in found)
         journal.add_event(last, "restored", str(recovery))
     return recovery
+
+
+def _none_sound(source: str | Path, damage: str) -> InputError:
+    return InputError(
+        f"In {source}, {damage}. Its first bar rests on that, so none is sound. Restore a copy, "
+        "or begin another --journal, with --position and --capital to keep the position."
+    )
 
 
 def _from_ledger(journal: Journal, time: int) -> Progress:

@@ -236,7 +236,8 @@ class Trader:
         if decision is not None:
             return rows.as_orders(decision.bands, dt)
         fields = (n if n in self.journal.layout["decisions"] else "1" for n in Decisions._fields)
-        query = f"SELECT {','.join(fields)} FROM decisions WHERE time = ? ORDER BY rowid"
+        order = self.journal.in_order("decisions")
+        query = f"SELECT {','.join(fields)} FROM decisions WHERE time = ? {order}"
         decided = self.now.time - self.setup.account.delay * self.setup.interval
         bands = self.journal.columns(query, decided)
         return rows.as_orders(bands, dt) if bands.size else None

@@ -3,14 +3,17 @@
 import shutil
 import sqlite3
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from carrywise.errors import InputError
 from carrywise.paper.journal.opening import reading
 from carrywise.paper.journal.recovery import recover
 from carrywise.paper.journal.schema import CHECKED
+from carrywise.paper.report import paper_report
 from carrywise.paper.status import status
 from carrywise.paper.trading.flows import record_flow
 from carrywise.strategy.account import Account
@@ -117,10 +120,44 @@ def test_a_flipped_bit_in_an_index_is_noticed(sound, journal):
         status(journal)
 
 
-def test_a_users_own_tables_and_a_vacuum_are_no_damage(sound, journal):
-    mine = "CREATE INDEX mine ON fills (coins); CREATE TABLE notes (x); VACUUM"
+def test_a_users_own_tables_and_indexes_and_a_vacuum_change_no_report(sound, journal):
+    mine = "CREATE INDEX mine ON ledger (flow); CREATE TABLE notes (x); VACUUM"
     execute(shutil.copy(sound, journal), mine)
-    assert status(journal).progress.finished
+    assert_same_report(journal, sound)
+
+
+def test_rows_that_are_put_back_in_another_order_stay_their_own_markets(journal, tmp_path):
+    run("book", whole := tmp_path / "whole.db")
+    run("book", journal, 15)
+    for table in ("decisions", "positions", "fills"):
+        execute(
+            journal,
+            f"CREATE TEMP TABLE kept AS SELECT * FROM {table} ORDER BY rowid DESC; "
+            f"DELETE FROM {table}; INSERT INTO {table} SELECT * FROM kept",
+        )
+    run("book", journal)
+    assert_same_report(journal, whole)
+
+
+def assert_same_report(path, other):
+    for (_, one), (_, two) in zip(*(paper_report(p).frames() for p in (path, other)), strict=True):
+        pd.testing.assert_frame_equal(one, two)
+
+
+@pytest.mark.parametrize("span", [0, DAY])
+@pytest.mark.parametrize("day", [2, 9])
+def test_a_copy_carries_on_from_before_a_damaged_flow(journal, tmp_path, span, day):
+    def run(path):
+        account = Account(flows=replace(FLOWS, span=span))
+        replay_part(999, small_book().members[0].market, path, "hold", account, **BOUNDS)
+
+    run(whole := tmp_path / "whole.db")
+    execute(shutil.copy(whole, journal), f"DELETE FROM series WHERE time = {OPENS + day * DAY}")
+    kept = recover(journal, copy := tmp_path / "copy.db")
+    assert kept.time == OPENS + day * DAY - (span or BAR)
+    assert paper_report(copy).agrees
+    run(copy)
+    assert contents(copy, "events", "checksums") == contents(whole, "events", "checksums")
 
 
 def test_a_live_copy_books_again_a_settlement_that_came_after_its_last_bar(rig, tmp_path):
