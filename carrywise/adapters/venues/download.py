@@ -25,6 +25,8 @@ PATIENCE_WITH_STORE = 5.0  # seconds spent on a venue that is down, when there i
 OPEN_INTEREST = "open_interest"
 _STORED = (*SERIES, OPEN_INTEREST)
 _ASKED = "open_interest_asked"  # kept with the perp, as an answer with no rows makes no file
+# Format 1 took Bitget's latest 100 settlements for all that it has, and lost bars between pages.
+_MISPAGED = (1, "bitget")
 
 
 def store_folder(client: Client) -> Path:
@@ -99,6 +101,12 @@ class Download:
         gaps = np.abs(np.log(spot[ours, 4] / perp[theirs, 4]))
         return float(np.median(gaps)) if len(gaps) else 0.0
 
+    @property
+    def in_contracts(self) -> bool:
+        """Whether the perp's volume is as format 1 kept it, on a venue that counts contracts."""
+        counts = self.client.links["perp"].venue.volume_in_contracts
+        return counts and self.series["perp"].metadata.get("format_version") == 1
+
     def run(self) -> None:
         """Fetch what is missing. Whatever arrives before a failure is kept."""
         needed = any(self._gaps(*wanted) for wanted in self.wanted())
@@ -128,6 +136,10 @@ class Download:
 
     def _fill_all(self) -> None:
         client, perp = self.client, self.series["perp"]
+        if self.in_contracts:  # first, as any save makes it a file of the present format
+            instrument = client.instrument("perp")
+            perp.rows[:, 5:] *= instrument.contract / instrument.multiple
+            perp.amend({"sources": sources_of(perp)})
         for series, start, stop in self.wanted():
             if series.name != "mark":
                 self._fill(series, start, stop)
@@ -268,6 +280,8 @@ class Download:
                     f"{self.folder} holds {theirs}, which cannot be mixed with {ours}. "
                     "Name another folder with --out."
                 )
+            if (series.metadata.get("format_version"), series.metadata.get("venue")) == _MISPAGED:
+                series.unarchived = _holes(series)
         return found
 
     def _say(self, message: str) -> None:
@@ -277,6 +291,17 @@ class Download:
 def sources_of(series: StoredSeries) -> list[str]:
     """Which of "api" and "archive" a series' rows came from."""
     return list(series.metadata.get("sources", ["api"] if series.metadata else []))
+
+
+def _holes(series: StoredSeries) -> list[Span]:
+    """Where rows are missing from the spans that have been answered for."""
+    holes, slots = [], series.slots
+    longest = LONGEST_USUAL_FUNDING if series.name == "funding" else series.step
+    for start, stop in series.covered:
+        inside = slots[slice(*np.searchsorted(slots, [start, stop]))].tolist()
+        edges = zip([start, *(slot + series.step for slot in inside)], [*inside, stop], strict=True)
+        holes += [(first, last) for first, last in edges if last - first >= longest]
+    return holes
 
 
 def _describe(identity: dict[str, Any]) -> str:

@@ -112,6 +112,12 @@ def cautions(download: Download) -> Iterator[Finding]:
             f"The stored spot and perp prices are usually {np.expm1(apart):.0%} apart, so they may "
             "be different assets with one ticker. Take spot from another venue, with --spot-venue.",
         )
+    if download.in_contracts:
+        yield Finding(
+            "volume in contracts",
+            "The perp's stored volume is in contracts, so estimates of impact and open interest "
+            "are wrong. Run `carrywise fetch` with the venue in reach, which converts it to coins.",
+        )
     for what, fault in download.faults.items():
         without = "The perp's close stands in for them. " * (what == "marks")
         yield Finding("not fetched", f"The {what} could not be fetched. {without}{fault}")

@@ -1,10 +1,14 @@
 """Stores of format 1. Those in format_1/ are what commit 9160436 fetched from this history."""
 
+import json
 import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 import pytest
+from pyarrow import parquet
 
 from carrywise.adapters.venues.catalogue import Refusal
 from carrywise.adapters.venues.client import Client
@@ -12,7 +16,7 @@ from carrywise.adapters.venues.fetch import fetch, stored_market
 from carrywise.data.readers.files import read_market
 from carrywise.data.store import StoredSeries, home, read_metadata
 from carrywise.units import HOUR
-from tests.adapters.venues.clients import START, asked, market_of
+from tests.adapters.venues.clients import START, asked, market_of, said
 from tests.venue import History, VenueServer
 
 END = "2024-01-03"
@@ -73,3 +77,41 @@ def test_one_whose_prices_do_not_is_never_mixed_with_the_real_one(server, store)
     client = Client("hyperliquid:ETH", base_url=server.url, timing=server.timing())
     with pytest.raises(Refusal, match="holds another asset, but the venue now lists UETH"):
         stored_market(client, start=START, fall_back=False)
+
+
+def as_format_1(folder, name, change):
+    """Rewrite a file as that format would have held it."""
+    metadata = read_metadata(path := folder / f"{name}.parquet")
+    for key in ("sources", "unarchived", "open_interest_asked"):
+        metadata.pop(key, None)
+    table = pa.Table.from_pandas(change(pd.read_parquet(path)), preserve_index=False)
+    metadata |= {"format_version": 1, "rows": len(table)}
+    parquet.write_table(table.replace_schema_metadata({"carrywise": json.dumps(metadata)}), path)
+
+
+def test_gate_s_volume_is_converted_once_and_doubted_until_then(server):
+    market_of(server, "gate:ETH", end=END)
+    folder = home() / "mirrors" / "localhost" / "gate-ETH-1h"
+    as_format_1(folder, "perp", lambda bars: bars.assign(volume=100 * bars["volume"]))
+    server.fault = "503"
+    assert "volume is in contracts" in said(market_of(server, "gate:ETH", end=END))
+    server.fault = None
+    for end in (END, None):
+        market = market_of(server, "gate:ETH", end=end)
+        np.testing.assert_allclose(market.perp_volume, server.history.perp[: len(market), 5])
+        assert "volume is in contracts" not in said(market)
+
+
+def test_bitget_is_asked_once_for_what_was_left_out(server):
+    server.history.drop("spot", "2024-01-02T10:00", "2024-01-02T11:00")  # the venue's own hole
+    folder = fetch("bitget:ETH", start=START, end=END, base_url=server.url).folder
+    whole = {path: pd.read_parquet(path) for path in folder.glob("*.parquet")}
+    as_format_1(folder, "funding", lambda rates: rates[4:])
+    for name in ("spot", "perp", "mark"):
+        as_format_1(folder, name, lambda bars: bars.drop(index=[20, 21]))
+    for _ in range(2):
+        server.requests.clear()
+        market_of(server, "bitget:ETH", end=END)
+        for path, rows in whole.items():
+            pd.testing.assert_frame_equal(pd.read_parquet(path), rows)
+    assert not asked(server, "candles")
