@@ -20,8 +20,11 @@ def trade_on_books(
     orders: Records | None,
     desks: Sequence[Desk | None],
     owed: Sequence[float],
-) -> tuple[list[Outcome], list[float]]:
-    """Trade the markets that have a desk. Gives each one's outcome, and what it is then owed."""
+) -> tuple[list[Outcome], list[float], bool]:
+    """Trade the markets that have a desk.
+
+    Gives each one's outcome, what it is then owed, and whether every market could fill in full.
+    """
     pairs, before = state.pairs, state.pairs.copy()
     held, hedged = before["position"], before["position"] == before["short"]
     desks = _with_shared_spot(desks, arrays.groups[BY_COIN].tolist())
@@ -51,7 +54,7 @@ def trade_on_books(
             left[market] = aimed - position if aimed and hedged[market] and not thin else 0.0
             words = [outcomes[market].words, *_remarks(desk, aimed, position, thin)]
             outcomes[market] = outcomes[market]._replace(words="; ".join(words))
-    return outcomes, left
+    return outcomes, left, bool(has_desk.all()) and not any(each.thin for each in done)
 
 
 def _with_shared_spot(desks: Sequence[Desk | None], coins: list[int]) -> list[Desk | None]:

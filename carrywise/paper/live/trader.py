@@ -39,6 +39,7 @@ class LiveTrader(Trader):
     _book_now: Book
     _seen: Sequence[Sighting] = ()
     _failure: str | None = None  # of the strategy
+    _astray = False  # whether the positions may not be those that the strategy counts on
     _clock: int
 
     def __init__(self, journal: Journal, setup: Setup, tell: Listener) -> None:
@@ -121,8 +122,12 @@ class LiveTrader(Trader):
         elif self.setup.closes(self.now.time - self.setup.interval):
             orders = None  # it is only waiting to end
         desks = [each.desk for each in self._seen]
-        outcomes, owed = trade_on_books(arrays, state, orders, desks, self.now.owed)
-        self.now = self.now._replace(owed=owed)
+        outcomes, owed, whole = trade_on_books(arrays, state, orders, desks, self.now.owed)
+        # Until its next rebalancing time a joint rule takes its orders to have filled. If they may
+        # not have, it is shown the positions again. An `Allocator` keeps to its own calendar.
+        flexible = self.setup.built_in and not self._decider.standing
+        self._astray = flexible and bool(halted or not whole)
+        self.now = self.now._replace(owed=owed, asked=None if self._astray else self.now.asked)
         waiting = self._finish(state) if last else {}
         for market, each in enumerate(self._seen):
             why = "; ".join(each.bar.faults) or MISSED
@@ -139,6 +144,8 @@ class LiveTrader(Trader):
             self._tell_of_faults()
             watch = {name: each.watch for name, each in zip(self.names, self._seen, strict=True)}
             self.now = self.now._replace(watch=watch)
+        if self._astray:  # with no delay, this bar's decision came before its trades
+            decision = decision._replace(asked=None)
         super()._record(arrays, state, decision, outcomes)
 
     def _check_limits(self, arrays: BookArrays, state: BookState) -> None:

@@ -46,7 +46,7 @@ class Decider:
     def __init__(self, strategy: Strategy, contexts: Contexts, ahead: bool) -> None:
         self._strategy, self._contexts, self._ahead = strategy, contexts, ahead
         # Its answer stands until the next rebalancing time, so it is not asked in between.
-        self._standing = getattr(type(strategy), "allocation", None) is Allocator.allocation
+        self.standing = getattr(type(strategy), "allocation", None) is Allocator.allocation
         self._book: Book | None = None
         self._answer: Floats | None = None  # by field, row and market
         self._answered = range(0)
@@ -76,11 +76,9 @@ class Decider:
             else:
                 since, self._answer = row, None
                 held = [np.asarray(each).tolist() for each in holdings]
-                asked = (
-                    [int(context.book.time[row]), *held] if len(rows) or self._standing else None
-                )
+                asked = [int(context.book.time[row]), *held] if len(rows) or self.standing else None
             stop = int(rows[rows > row].min(initial=len(context.book)))
-            if self._answer is None or not self._standing:
+            if self._answer is None or not self.standing:
                 said = ask(allocation, context, since, stop, holdings)
                 shape = (stop - since, len(context.accounts))
                 self._answer = np.array([np.broadcast_to(c, shape)[row - since :] for c in said])

@@ -206,6 +206,26 @@ def test_a_move_goes_as_far_as_the_thinner_book(rig, thin):
     assert abs(change["a"] + change["b"]) < 5  # no more on spot than the strategy meant
 
 
+@pytest.mark.parametrize("delay", [0, 1])
+@pytest.mark.parametrize("fault", ["down", "thin"])
+def test_banded_takes_up_a_move_that_did_not_fill_before_its_next_day(rig, fault, delay):
+    for name, server in rig.servers.items():
+        server.coins["ETH" if name < "c" else "BTC"] = server.history = History.seeded(
+            "2023-11-12", bars=62 * 24
+        )
+        server.history.funding[:, 1] += 1e-3 if name == "b" else -1e-3
+    b, account = rig.servers["b"], Account(max_share=1, impact="none", delay=delay)
+    if fault == "down":
+        rig.during(1, 2, b, "fault", "503")
+    else:
+        rig.during(1, 2, b.history, "level_size", {"spot": 50.0, "perp": 0.1})
+    rig.run(hour(4), strategy="banded", account=account, position={"a": 200}, history=50 * DAY)
+    held = rig.by_market("positions", "position")
+    assert held["b"][hour(2)] <= 10
+    assert held["b"][hour(4)] > 200
+    assert held["a"][hour(4)] == 0
+
+
 def test_a_sale_that_cannot_fill_pays_for_no_purchase(rig):
     class Switching(Moving):
         def allocate(self, now):
