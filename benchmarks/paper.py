@@ -9,7 +9,7 @@ A bar's cost is wall and CPU time by quarter, refits and commits included. Memor
 size at each quarter's end, not the peak, which reading the files would set. A restart is the wall
 time from starting the command to its first new bar, on copies of the journal taken two days after
 the start and two days before the end: the median of five, run in turn. Imports are most of that,
-so the part that does grow, checking and reading the journal, is also timed alone.
+so the part that does grow, checking and reading the journal, is also timed alone, in CPU time.
 """
 
 import os
@@ -50,10 +50,10 @@ def resident_megabytes() -> float:
 
 
 def seconds_to_read(path: Path) -> float:
-    began = time.perf_counter()
+    began = time.process_time()
     with reading(path) as journal:
         stored_book(journal)
-    return time.perf_counter() - began
+    return time.process_time() - began
 
 
 def replay_year(market: Market | Book, strategy: str, start: int, scratch: Path) -> None:
@@ -122,7 +122,7 @@ def main(market: str = NINE, strategy: str = "banded", year: str | None = None) 
         for name, times in restarts.items():
             wall, cpu = map(median, zip(*times, strict=True))
             read = median(seconds_to_read(scratch / f"{name}.db") for _ in range(3))
-            print(f"restart at the {name}: {wall:.2f} s ({cpu:.2f} of CPU), {read:.2f} s to check")
+            print(f"restart at the {name}: {wall:.2f} s ({cpu:.2f} of CPU); reading: {read:.2f}")
 
 
 if __name__ == "__main__":
