@@ -14,8 +14,8 @@ from carrywise.backtests.engine.columns import IN_MARKET
 from carrywise.backtests.engine.vectorised import Tally
 from carrywise.units import DAY, YEAR, Floats, Ints, iso
 
-# Below this volatility the returns are rounding error, and a Sharpe ratio means nothing.
-RISKLESS = 1e-7
+# Below this volatility of daily returns, a Sharpe ratio means nothing.
+_RISKLESS = 1e-6
 
 
 class Returns(NamedTuple):
@@ -76,6 +76,14 @@ def returns_a_year(count: int, years: float) -> float:
     return min(count / years, YEAR / DAY)
 
 
+def riskless(a_year: float) -> float:
+    """The volatility that cash itself may show, with so many returns a year.
+
+    Interest is simple within a bar, so it trails a moving rate by a little that grows with the bar.
+    """
+    return _RISKLESS * (YEAR / DAY / a_year) ** 1.5
+
+
 def annualise(daily: Floats, years: float) -> Returns:
     """Excess return, volatility and Sharpe ratio from daily excess returns on the last axis."""
     excess = daily.sum(axis=-1) / years
@@ -83,8 +91,8 @@ def annualise(daily: Floats, years: float) -> Returns:
         return Returns(excess, excess * np.nan, excess * np.nan)
     a_year = returns_a_year(daily.shape[-1], years)
     volatility = daily.std(axis=-1, ddof=1) * math.sqrt(a_year)
-    sharpe = daily.mean(axis=-1) * a_year / np.where(volatility > RISKLESS, volatility, np.nan)
-    return Returns(excess, volatility, sharpe)
+    risk = np.where(volatility > riskless(a_year), volatility, np.nan)
+    return Returns(excess, volatility, daily.mean(axis=-1) * a_year / risk)
 
 
 def daily_returns(ledger: pd.DataFrame) -> Floats:

@@ -11,7 +11,7 @@ from itertools import combinations
 import numpy as np
 
 from carrywise.backtests.stats.intervals import StandardError, standard_errors
-from carrywise.backtests.stats.metrics import RISKLESS
+from carrywise.backtests.stats.metrics import riskless
 from carrywise.jit import compiled
 from carrywise.tables import number, percent
 from carrywise.units import Floats, Ints
@@ -23,6 +23,8 @@ FEWEST_RETURNS = 2 * BLOCKS  # which binds on bars longer than a day
 CONVINCING = 0.95  # the deflated Sharpe ratio passes from here up
 TOLERABLE = 0.10  # the probability of overfitting passes from here down
 DECADES = 30  # years
+# Runs that hold the same position through a half have Sharpe ratios that differ only by rounding.
+_TIED = 1e-8
 
 
 @dataclass(frozen=True)
@@ -180,33 +182,36 @@ def _cross_validate(blocks: Floats, days: int, a_year: float) -> tuple[float, fl
     # In this order, the complement of the n-th half is the n-th from the end.
     halves = np.array(list(combinations(range(BLOCKS), BLOCKS // 2)))
     lengths = np.diff(_block_bounds(days))[halves].sum(axis=1)
-    picks = _picks(np.ascontiguousarray(blocks.transpose(1, 2, 0)), halves, lengths, a_year)
+    by_run = np.ascontiguousarray(blocks.transpose(1, 2, 0))
+    picks = _picks(by_run, halves, lengths, a_year, riskless(a_year))
     below, inside, outside = picks.T
     return float(below.mean()), float(np.median(inside)), float(np.median(outside))
 
 
 @compiled
-def _picks(blocks: Floats, halves: Ints, lengths: Ints, a_year: float) -> Floats:
+def _picks(blocks: Floats, halves: Ints, lengths: Ints, a_year: float, flat: float) -> Floats:
     """For each half, its best run: whether that is below the other's median, and both ratios."""
     runs, splits = blocks.shape[2], len(halves)
     picks, ratios = np.empty((splits, 3)), np.empty((2, runs))
     for split in range(splits // 2):
         pair = (split, splits - 1 - split)
         for side, half in enumerate(pair):
-            _ratios(blocks, halves[half], lengths[half], a_year, ratios[side])
+            _ratios(blocks, halves[half], lengths[half], a_year, flat, ratios[side])
         for side, half in enumerate(pair):
             inside, outside = ratios[side], ratios[1 - side]
-            pick = inside.argmax()
+            pick, top = 0, inside.max()
+            while inside[pick] < top - _TIED:
+                pick += 1
             mine, lead = outside[pick], 0
             for run in range(runs):
-                lead += (outside[run] < mine) - (outside[run] > mine)
+                lead += (outside[run] < mine - _TIED) - (outside[run] > mine + _TIED)
             # Exactly at the median is a coin's toss.
             picks[half] = (1 - np.sign(lead)) / 2, inside[pick], mine
     return picks
 
 
 @compiled
-def _ratios(blocks: Floats, half: Ints, days: int, a_year: float, out: Floats) -> None:
+def _ratios(blocks: Floats, half: Ints, days: int, a_year: float, flat: float, out: Floats) -> None:
     """Each run's Sharpe ratio on some blocks: zero where it was flat, and -inf where ruined."""
     sums = np.zeros((2, len(out)))
     for power in range(2):
@@ -217,5 +222,5 @@ def _ratios(blocks: Floats, half: Ints, days: int, a_year: float, out: Floats) -
     for run in range(len(out)):
         mean = sums[0, run] * (1 / days)
         variance = (sums[1, run] - sums[0, run] * mean) * (a_year / (days - 1))
-        ratio = mean * a_year / math.sqrt(variance) if variance > RISKLESS**2 else 0.0
+        ratio = mean * a_year / math.sqrt(variance) if variance > flat**2 else 0.0
         out[run] = -math.inf if math.isnan(mean) else ratio

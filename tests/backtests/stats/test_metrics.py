@@ -8,6 +8,7 @@ from pytest import approx
 from carrywise.backtests.historical.backtest import backtest
 from carrywise.backtests.stats.metrics import drawdown
 from carrywise.data.market import BAR_FIELDS
+from carrywise.data.series import Series
 from carrywise.strategy.account import Account
 from carrywise.units import DAY
 
@@ -50,12 +51,25 @@ def test_drawdown():
     assert drawdown(np.array([100, 120, 90, 130.0])).tolist() == [0, 0, 0.25, 0]
 
 
+def in_bars_of(days, hourly):
+    rows = slice(24 * days - 1, None, 24 * days)
+    columns = {name: getattr(hourly, name) for name in BAR_FIELDS}
+    bars = {name: column[rows] for name, column in columns.items() if column is not None}
+    return replace(hourly, interval=days * DAY, **bars)[:]
+
+
+@pytest.mark.parametrize("days", [1, 7, 30])
+def test_cash_has_no_sharpe_when_its_rate_moves(synthetic, days):
+    market = in_bars_of(days, synthetic)
+    rates = Series("rates", market.time, np.linspace(0, 0.1, len(market)))
+    result = backtest(market, ["cash", "hold"], Account(cash_rate=rates), start="2020-07-01")
+    assert math.isnan(result["cash"].performance.sharpe)
+    assert math.isfinite(result["hold"].performance.sharpe)
+
+
 @pytest.mark.parametrize("days", [1, 3, 7])
 def test_volatility_and_sharpe_are_a_year_on_bars_of_any_length(synthetic, days):
-    rows = slice(24 * days - 1, None, 24 * days)
-    columns = {name: getattr(synthetic, name) for name in BAR_FIELDS}
-    bars = {name: column[rows] for name, column in columns.items() if column is not None}
-    market = replace(synthetic, interval=days * DAY, **bars)[:]
+    market = in_bars_of(days, synthetic)
     run = backtest(market, "hold", Account(impact="none"), start="2020-07-01")["hold"]
     returns = np.log(run.ledger["equity"]).diff().dropna() - 0.04 * days / 365
     root = math.sqrt(365 / days)

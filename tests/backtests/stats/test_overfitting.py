@@ -145,3 +145,10 @@ def test_a_whole_sweep_flags_noise_and_passes_an_edge(edge):
     assert (found.deflated_sharpe >= CONVINCING) == ("unlikely to be luck" in said) == (edge > 0)
     assert (found.overfitting_probability <= TOLERABLE) == ("holds up" in said) == (edge > 0)
     assert (result.best[0].run == 7) == (edge > 0)
+
+
+def test_rounding_does_not_rank_runs_that_are_tied_on_a_half():
+    daily = np.repeat(noise(1, runs=1) + 1e-4, 5, axis=0)
+    daily[:, :120] = noise(2, runs=5, days=120)  # they part in the first block alone
+    rounded = [daily + 1e-13 * noise(seed, runs=5) for seed in range(3, 8)]
+    assert len({judge(each).overfitting_probability for each in [daily, *rounded]}) == 1
