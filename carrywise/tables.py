@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from carrywise.errors import CarrywiseWarning, InputError, suggest
+from carrywise.errors import CarrywiseWarning, InputError, public, suggest
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -129,6 +129,7 @@ class Result:
         """The tables that `write` saves, each with its path in the folder, less the extension."""
         return ()
 
+    @public
     def write(self, folder: str | Path, format: str = "csv") -> Path:
         """Write `result.json` and the result's tables into a folder, whole or not at all.
 
@@ -149,7 +150,7 @@ class Result:
         from carrywise.folders import replacing
 
         format = check_format(format)
-        with replacing(folder, lambda doubt: warnings.warn(doubt, CarrywiseWarning, 5)) as draft:
+        with replacing(folder, lambda doubt: warnings.warn(doubt, CarrywiseWarning, 6)) as draft:
             self._save(draft, format)
         return Path(folder)
 

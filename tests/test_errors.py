@@ -129,3 +129,8 @@ def test_running_out_of_memory_ends_in_a_remedy(cli, monkeypatch, error):
     outcome = cli("inspect", "synthetic")
     assert outcome.status == 1
     assert outcome.err.startswith("Error: Out of memory. Use fewer bars")
+
+
+def test_writing_a_result_names_its_argument(tmp_path):
+    with pytest.raises(InputError, match="`format` 'xls'"):
+        Result().write(tmp_path, "xls")

@@ -218,7 +218,10 @@ def _describe(context: BookContext, varied: str) -> tuple[list[str], list[str]]:
 
 
 def _check_sizes(sizes: Iterable[float]) -> Floats:
-    grid = np.unique(np.fromiter(sizes, dtype=np.float64))
+    try:
+        grid = np.unique(np.fromiter(sizes, dtype=np.float64))
+    except (TypeError, ValueError):
+        raise InputError(f"--size is {sizes!r}. Give a list of money, as in [1e6, 5e7].") from None
     if not len(grid) or not ((grid > 0) & (grid <= 1e15)).all():
         raise InputError("Give --size as money above 0 and up to 1e15, such as 5e7.")
     return grid

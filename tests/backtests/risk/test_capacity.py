@@ -219,3 +219,9 @@ def test_the_command(cli, tmp_path):
     assert table["excess_return"][0] == pytest.approx(points["sizes"][0]["excess_return"])
     assert points["sizes"][1]["excess_return"] is None
     assert cli("capacity", "synthetic", "--impact", "none").status == 2
+
+
+@pytest.mark.parametrize("sizes", [1e6, ["much"]])
+def test_sizes_that_are_no_list_of_money_are_named(sizes):
+    with pytest.raises(InputError, match="`sizes` is"):
+        capacity("synthetic", "hold", sizes=sizes)
