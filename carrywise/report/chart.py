@@ -55,7 +55,8 @@ class Panel(NamedTuple):
 
 def text(words: object) -> str:
     """Words that Plotly must not read as its own markup."""
-    return escape(str(words), quote=False).replace("%{", "%&#123;")
+    # Between dollar signs it would look for TeX.
+    return escape(str(words), quote=False).replace("%{", "%&#123;").replace("$", "&#36;")
 
 
 def colours(names: Iterable[str]) -> dict[str, str]:

@@ -93,7 +93,7 @@ def write_report(result: Result, path: str | Path, *, command: str | None = None
     environment.filters["prose"] = _prose
     page = environment.from_string((here / "page.html").read_text("utf-8")).render(
         summary=summary,
-        leading=_leading(summary.tables),
+        leading=_leading(summary.tables) if charts else summary.tables,
         assumptions=by_topic(summary.assumptions),
         command=command,
         charts=charts,
@@ -152,6 +152,8 @@ def _provenance(record: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "version", f"carrywise {__version__}, with {libraries}"
     for key in _PROVENANCE:
         value = record.get(key)
+        if key == "markets" and "market" in record:  # a book's are findings, and not sources
+            continue
         for part in value if key == "markets" and value else [value]:
             if part not in (None, {}):
                 yield key, _inline(part | {"markets": None} if _markets_of(part) else part)
@@ -180,6 +182,8 @@ def _inline(value: Any) -> str:
             for key, item in items.items()
         )
     if isinstance(value, list):
+        if len(value) > 2 and all(isinstance(row, list) for row in value):
+            return f"{len(value)} by {len(value[0])}, in the JSON"
         shown = value if len(value) <= 12 else [*value[:3], "…", value[-1]]
         return f"[{', '.join(map(_inline, shown))}]"
     return str(value).removesuffix(".0") if isinstance(value, float) else str(value)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from carrywise import Account, backtest, figures, load_book
+from carrywise import Account, backtest, explain, figures, load_book, stress, write_report
 from carrywise.data.series import Flows
 from carrywise.report.topics import by_topic
 from carrywise.units import DAY
@@ -67,3 +67,19 @@ def test_assumptions_are_sorted_by_topic_and_no_word_is_lost(fund):
     assert table["Fees"][-1] == "margin, peg: Fees are high."
     assert "liquidated" in " ".join(table["Margin"])
     assert {"Capital", "Flows", "Caps", "Fills", "Staking", "Impact", "Crowding"} < set(table)
+
+
+@pytest.mark.parametrize("staking", [0, 0.03])
+def test_the_stories_of_a_stress_test_stay_together(staking):
+    result = stress("synthetic:book,years=0.4,markets=2", "hold", Account(staking=staking))
+    shocks = by_topic(result.assumptions)["Shocks"]
+    assert shocks == list(result.assumptions[: len(shocks)])
+    assert result.assumptions[len(shocks)].startswith("Capital is")
+    assert "With less in the trade it costs more" in " ".join(result.summary().verdict)
+
+
+def test_the_mornings_page_leads_with_its_trades_and_ends_with_its_sources(tmp_path):
+    result = explain("synthetic:book,years=0.4,markets=2", "hold")
+    page = write_report(result, tmp_path).read_text("utf-8")
+    assert page.index("<h2>Trades") < page.index("<h2>Assumptions")
+    assert "<dt>markets" not in page

@@ -46,7 +46,7 @@ PAGES = {
 }
 TABLES_FIT = """[...document.querySelectorAll('.scroll, td')].every(
     box => box.scrollWidth <= box.clientWidth + 1)"""
-HOSTILE = '<script>window.hacked=1</script><img src=x onerror="window.hacked=1">%{x}'
+HOSTILE = '<script>window.hacked=1</script><img src=x onerror="window.hacked=1">%{x}$y$'
 
 
 @pytest.fixture(scope="module")

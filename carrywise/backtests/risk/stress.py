@@ -115,7 +115,7 @@ def stress(
             *[when] * (at is None),
             "The shocks are invented, and come one at a time unless it says otherwise. Real ones "
             "come together, and thin the books. The strategy sees the shocked prices, funding and "
-            "flows, and may react. The terms that follow are those of the unshocked run.",
+            "flows, and may react. The other terms are those of the unshocked run.",
             *assumptions_of(given, account),
             *impact,
         ),

@@ -181,9 +181,12 @@ def _verdict(name: str, test: StressTest, margin: str) -> str:
     worst = max(outcomes, key=lambda outcome: outcome.loss)
     liquidated = "; ".join(_named(o) for o in outcomes if o.liquidations)
     sunk = "; ".join(_named(o) for o in outcomes if math.isnan(o.recovery_days))
+    # The shock lands on the largest position, which is when pooled margin leaves the least cash.
+    understated = margin == "pooled" and worst is test["venue_failure"]
     return (
         f"The worst for {name} is {_named(worst)}, which costs {percent(worst.loss, 1)} on "
         f"{margin} margin. "
+        + "With less in the trade it costs more, as the spare cash is at the venue. " * understated
         + (f"These liquidate it: {liquidated}." if liquidated else "It is never liquidated.")
         + (f" These are not made up by the end of the data: {sunk}." if sunk else "")
     )
