@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from carrywise.errors import CarrywiseWarning, InputError, suggest
+from carrywise.errors import CarrywiseWarning, InputError, public, suggest
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -130,6 +130,7 @@ class Result:
         """The tables that `write` saves, each with its path in the folder, less the extension."""
         return ()
 
+    @public
     def write(self, folder: str | Path, format: str = "csv") -> Path:
         """Write `result.json` and the result's tables into a folder, whole or not at all.
 
@@ -151,7 +152,7 @@ class Result:
         from carrywise.folders import replacing
 
         format = check_format(format)
-        warn = partial(warnings.warn, category=CarrywiseWarning, stacklevel=4)
+        warn = partial(warnings.warn, category=CarrywiseWarning, stacklevel=5)
         with replacing(folder, warn, type(self).__name__) as draft:
             self._save(draft, format)
         return Path(folder)
