@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import pytest
 
+import carrywise
 from carrywise import Account, CarrywiseWarning, Threshold
 from carrywise.errors import InputError, public, warn
 from carrywise.tables import Result, Summary
@@ -134,3 +135,14 @@ def test_running_out_of_memory_ends_in_a_remedy(cli, monkeypatch, error):
 def test_writing_a_result_names_its_argument(tmp_path):
     with pytest.raises(InputError, match="`format` 'xls'"):
         Result().write(tmp_path, "xls")
+
+
+@pytest.mark.parametrize("name", ["backtest", "capacity", "explain", "stress"])
+def test_an_account_of_another_type_is_named(name):
+    with pytest.raises(InputError, match="`account` is a dict"):
+        getattr(carrywise, name)("synthetic:years=0.1", "hold", {"capital": 3})
+
+
+def test_cutting_a_book_names_its_arguments():
+    with pytest.raises(InputError, match="Set `start` and `end`"):
+        carrywise.load_book("synthetic:book,years=0.1").between("2030-01-01")

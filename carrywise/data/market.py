@@ -66,6 +66,7 @@ class Finding:
     warns: bool = True
 
 
+@public
 class Bars:
     """What a market and a book have in common: a regular grid of closes."""
 

@@ -15,7 +15,7 @@ from carrywise.paper.notices import Listener, Notice
 from carrywise.paper.setup import REPLAY, Position, Setup, on_its_own_terms
 from carrywise.paper.stop import Stop
 from carrywise.paper.trading.trader import Trader
-from carrywise.strategy.account import Account
+from carrywise.strategy.account import Account, as_account
 from carrywise.strategy.policies.base import Strategy
 from carrywise.strategy.policies.book_context import (
     BookContext,
@@ -41,7 +41,7 @@ def replay(
     stop: Stop | None = None,
 ) -> None:
     """Book each bar from `start` to `end` that the journal at `path` does not have yet."""
-    chosen, given, changes = as_strategy(strategy), account or Account(), []
+    chosen, given, changes = as_strategy(strategy), as_account(account), []
     with opening.locked(path) as path:
         if opening.exists(path):
             with opening.reading(path) as journal:

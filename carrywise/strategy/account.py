@@ -422,6 +422,17 @@ class Account(Settings):
         return [value for _, value in self if isinstance(value, Series)]
 
 
+def as_account(account: Account | None) -> Account:
+    """What a user passed as `account`, or the default one."""
+    if account is None:
+        return Account()
+    if not isinstance(account, Account):
+        raise InputError(
+            f"`account` is a {type(account).__name__}. Give one such as Account(capital=5e6)."
+        )
+    return account
+
+
 def _carried_over(series: list[Series], start: int, end: int) -> list[str]:
     return [
         f"{each.name} goes {show_duration(silence // DAY * DAY)} without a new value while "

@@ -18,7 +18,7 @@ from carrywise.backtests.risk.curves import Half as Half
 from carrywise.backtests.risk.curves import Point, make_curve, make_scale
 from carrywise.data.book import by_market
 from carrywise.errors import InputError, public
-from carrywise.strategy.account import Account
+from carrywise.strategy.account import Account, as_account
 from carrywise.strategy.costs import CROWDING, Impact
 from carrywise.strategy.policies.book_context import BookContext, as_book_context, open_context
 from carrywise.strategy.policies.context import Context, history_of
@@ -80,7 +80,7 @@ def capacity(
     chosen, grid = as_strategies(strategies), _check_sizes(SIZES if sizes is None else sizes)
     given, warnings = open_context(market, account, start, end)
     # The account as asked for, as a venue's own margin rate depends on the size.
-    terms = (account or Account()).starting(given.start)
+    terms = as_account(account).starting(given.start)
     context = replace(as_book_context(given), account=terms.replace(close=terms.close or "paced"))
     _require_impact(context)
     varied = _varied(context)

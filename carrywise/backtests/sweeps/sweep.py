@@ -18,7 +18,7 @@ from carrywise.backtests.sweeps.grid import Grid, make_grid
 from carrywise.backtests.sweeps.result import Best, Sweep
 from carrywise.data.market import Bars
 from carrywise.errors import InputError, public
-from carrywise.strategy.account import Account
+from carrywise.strategy.account import Account, as_account
 from carrywise.strategy.policies.allocation import make_allocation
 from carrywise.strategy.policies.banded import Banded, Planner
 from carrywise.strategy.policies.baselines import Hold, Threshold
@@ -102,7 +102,7 @@ def sweep(
     markets = [markets] if one or not isinstance(markets, Iterable) else list(markets)
     if not markets:
         raise InputError("There is no market to sweep. Give one, or a list, as for load_market.")
-    strategy, account, format = as_strategy(strategy), account or Account(), check_format(format)
+    strategy, account, format = as_strategy(strategy), as_account(account), check_format(format)
     points = make_grid(grid, strategy, account, len(markets))
     if ledgers is not None:
         check_ledgers(len(points) * len(markets))

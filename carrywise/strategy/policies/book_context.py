@@ -9,7 +9,7 @@ import numpy as np
 
 from carrywise.data.book import Book, Group, Member, as_market, book_of_one, by_market
 from carrywise.errors import InputError
-from carrywise.strategy.account import Account
+from carrywise.strategy.account import Account, as_account
 from carrywise.strategy.estimation.schedule import FIT_WINDOW, Memo
 from carrywise.strategy.policies.context import Context, capital_at, trading_context, trading_span
 from carrywise.tables import percent
@@ -217,7 +217,7 @@ def book_context(
     book: Book, account: Account | None = None, start: When | None = None, end: When | None = None
 ) -> tuple[BookContext, list[str]]:
     """The context for trading a book from `start` to `end`, and the warnings that bear on it."""
-    book, first, account, warnings = trading_span(book, account or Account(), start, end)
+    book, first, account, warnings = trading_span(book, as_account(account), start, end)
     for name in _OWN_SERIES:
         many = {member.coin if name == "peg" else member.name for member in book.members}
         if getattr(account, name) is not None and len(many) > 1:

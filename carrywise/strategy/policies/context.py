@@ -11,7 +11,7 @@ import numpy as np
 from carrywise.data.book import Book
 from carrywise.data.market import Bars, Market
 from carrywise.errors import InputError, public
-from carrywise.strategy.account import Account
+from carrywise.strategy.account import Account, as_account
 from carrywise.strategy.costs import Costs
 from carrywise.strategy.estimation.crowding import (
     known_open_interest,
@@ -162,7 +162,7 @@ def trading_context(
     end: When | None = None,
 ) -> tuple[Context, list[str]]:
     """The context for trading from `start` to `end`, and the warnings that bear on it."""
-    market, first, account, warnings = trading_span(market, account or Account(), start, end)
+    market, first, account, warnings = trading_span(market, as_account(account), start, end)
     context = Context(market, account.on(market), int(market.time[first]), first)
     warnings += market[market.row(context.start - FIT_WINDOW) :].warnings()
     return context, warnings + context.account.warnings(context.start, int(market.time[-1]))

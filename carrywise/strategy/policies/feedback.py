@@ -12,7 +12,7 @@ from pydantic import Field, InstanceOf, field_serializer, field_validator
 from carrywise.data.book import Book, as_market
 from carrywise.data.market import Market
 from carrywise.errors import InputError, public
-from carrywise.strategy.account import Account
+from carrywise.strategy.account import Account, as_account
 from carrywise.strategy.control.finite import solve_finite
 from carrywise.strategy.control.general.model import GeneralModel
 from carrywise.strategy.control.model import Model
@@ -100,7 +100,7 @@ class Feedback(Strategy):
                 "Feedback(model=calibrate(market).model())."
             )
         now = int(market.time[-1])
-        context = Context(market, (account or Account()).on(market), now, len(market) - 1)
+        context = Context(market, as_account(account).on(market), now, len(market) - 1)
         strategy = cls(**settings)
         return strategy.replace(model=strategy._model_at(context.refits[0], context))
 

@@ -7,7 +7,7 @@ from carrywise.backtests.historical.explain.market import Explanation, Trade, ex
 from carrywise.backtests.historical.explain.positions import read_positions
 from carrywise.data.book import Book, as_market, book_of_one
 from carrywise.errors import public
-from carrywise.strategy.account import Account
+from carrywise.strategy.account import Account, as_account
 from carrywise.strategy.policies.allocation import allocates
 from carrywise.strategy.policies.registry import DEFAULT, StrategyLike, as_strategy
 from carrywise.units import When, parse_time
@@ -49,7 +49,7 @@ def explain(
         For a market, its band, `trade`, `payback_days` and `break_even_hazard`. For a book,
         `markets`, ranked by forecast carry, and `trades`.
     """
-    chosen, terms = as_strategy(strategy), account or Account()
+    chosen, terms = as_strategy(strategy), as_account(account)
     bars = as_market(market, start, end).between(None, end)
     since = now = int(bars.time[-1])
     if start is not None:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from carrywise.errors import InputError, public
-from carrywise.strategy.account import Account
+from carrywise.strategy.account import Account, as_account
 from carrywise.strategy.control.files import FORMAT_VERSION, saved_calibration
 from carrywise.strategy.control.terms import FULL_CARRY, HALF_LIFE_DAYS, show_half_life
 from carrywise.strategy.estimation.calibration.diagnostics import Diagnostics
@@ -232,7 +232,7 @@ class Calibration(Result):
         )
 
     def _yields(self, account: Account | None) -> tuple[float, float]:
-        account, now = account or Account(), self.samples.time[-1:]
+        account, now = as_account(account), self.samples.time[-1:]
         hurdle = float(account.hurdle_at(now)[0])
         if account.staking is None:
             return self.market.get("staking", 0.0), hurdle
