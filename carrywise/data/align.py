@@ -77,7 +77,7 @@ def align(
         origin=dict(origin or {}),
     )
     found += prices.examine(market, spot, perp) + settlements.examine(market, funding)
-    found += scale.examine(market)
+    found += scale.examine(market, prorated=funding.prorated)
     return replace(market, findings=tuple(found))[int(np.argmin(stale)) :]
 
 

@@ -1,6 +1,6 @@
 """One leg's bars and a market's settlements, before they are put on one grid."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +19,8 @@ class Candles:
     high: Floats | None = None
     volume: Floats | None = None
     taker_buy: Floats | None = None
+    # The open of a bar that its own file says had not closed.
+    unfinished: int | None = field(default=None, kw_only=True)
 
     @cached_property
     def interval(self) -> int:
@@ -70,6 +72,7 @@ class Funding:
     time: Ints
     rate: Floats
     interval: int | None = None
+    prorated: bool = False  # each rate is its row's share of one for another period
 
 
 def snap(stamps: Ints) -> Ints:

@@ -1,14 +1,17 @@
 """Where a leg's prices stop meaning what they did: a delisting, an open candle, a new unit."""
 
+import time as clock
+
 import numpy as np
 
 from carrywise.data.candles import Candles, typical
 from carrywise.data.market import LONGEST_USUAL_FUNDING, Finding
-from carrywise.units import Floats, show_duration, show_time
+from carrywise.units import Flags, Floats, iso, show_duration, show_time
 
 _RECENT = 200  # bars that show what is usual for a leg
 _JUMP = 1.9  # the least factor across a halt that may be a split
 _BLOCK = 1 << 14
+_THIN, _TINY = 0.2, 0.01  # of the usual volume. benchmarks/misreads.py measures the errors
 _NEW_UNIT = 50  # the least factor with no halt at all
 
 
@@ -40,25 +43,59 @@ def until_last_trade(leg: Candles, other: Candles, role: str, found: list[Findin
     return leg.take(slice(alive))
 
 
-def without_open_bar(leg: Candles, other: Candles, role: str, found: list[Finding]) -> Candles:
-    """A leg without a last bar that was downloaded before it closed. Its basis would be false."""
-    ours = leg.take(slice(-_RECENT, None))
-    if len(ours.time) < 12 or ours.time[-1] >= other.time[-1] + other.interval:
+def without_open_bar(
+    leg: Candles, other: Candles, role: str, found: list[Finding], *, said_open: bool = False
+) -> Candles:
+    """A leg without a last bar that was downloaded before it closed. Its basis would be false.
+
+    That takes strong evidence, such as a file that `said_open`. Less gives only a warning.
+    """
+    start = int(leg.time[-1])
+    end = start + leg.interval
+    if len(leg.time) < 3 or start >= other.time[-1] + other.interval:
         return leg
+    is_running = start <= clock.time_ns() // 1_000_000 < end
+    is_sure, is_likely = (True, True) if said_open or is_running else _looks_open(leg, other)
+    bar = f"The last {role} bar, from {show_time(start)},"
+    if is_sure:
+        message = f"{bar} was saved before it closed, which makes a false basis. It was left out."
+        found.append(Finding("unfinished bar", message, warns=False))
+        return leg.take(slice(-1))
+    if is_likely:
+        message = (
+            f"{bar} may have been saved before it closed, which would make a false basis. It was "
+            f"kept. To leave it out, pass --end {iso(start)[:16]}."
+        )
+        found.append(Finding("unfinished bar", message, end, end))
+    return leg
+
+
+def _looks_open(leg: Candles, other: Candles) -> tuple[bool, bool]:
+    """Whether the figures of a leg's last bar prove that it had not closed, and suggest it."""
+    ours = leg.take(slice(-_RECENT, None))
+    if len(ours.time) < 12 or _is_halted(ours):
+        return False, False
     theirs = other.take(slice(*np.searchsorted(other.time, [ours.time[0], ours.time[-1] + 1])))
     jump = _basis_jump(ours, theirs) if other.interval == leg.interval else np.nan
     busy = 1 if np.isnan(jump) else np.fmax(_last_volume(theirs), 1)
-    is_thin, is_flat = _last_volume(ours) < 0.2 * busy, _is_flat(ours)
+    share = _last_volume(ours) / busy
+    is_thin, is_flat = share < _THIN, _is_flat(ours, 0.25)
+    if np.isnan(share):  # then it must have stood still while the other leg moved away
+        is_sure = _is_flat(ours, 0.1) and jump > 1
+    else:  # and unlike any earlier bar, as a quiet coin has many such
+        volume, still = np.asarray(ours.volume), _flat(ours, 0.1)
+        earlier = volume[1:-1]
+        alike = (earlier <= 3 * volume[-1]) & ((earlier > 0) | (volume[-1] == 0))
+        is_sure = is_thin and still[-1] and (jump > 1 or not (alike & still[:-1]).any())
+        is_sure = is_sure or (0 < share < _TINY and not alike.any())
     # Any one sign occurs by chance, unless it is a large jump just where this leg alone ends.
     is_cut = other.time[-1] > ours.time[-1] and jump > 3
-    if not (is_cut or sum([is_flat, is_thin, jump > 1]) >= 2):
-        return leg
-    message = (
-        f"The last {role} bar, from {show_time(leg.time[-1])}, looks as if it was saved before it "
-        "closed, which makes a false basis. It was left out."
-    )
-    found.append(Finding("unfinished bar", message, warns=False))
-    return leg.take(slice(-1))
+    return bool(is_sure), bool(is_cut or sum([is_flat, is_thin, jump > 1]) >= 2)
+
+
+def _is_halted(leg: Candles) -> bool:
+    """Whether the bar before the last was idle too. Such bars are kept, and marked stale."""
+    return leg.volume is not None and not leg.volume[-2:].any()
 
 
 def _basis_jump(ours: Candles, theirs: Candles) -> float:
@@ -71,12 +108,17 @@ def _basis_jump(ours: Candles, theirs: Candles) -> float:
     return float(steps[-1] / max(steps[-48:-1].max(), 5e-4)) if typical(steps) > 1e-9 else np.nan
 
 
-def _is_flat(leg: Candles) -> bool:
-    """Whether the last bar has barely left the close before it, as this leg's seldom do."""
+def _flat(leg: Candles, share: float) -> Flags:
+    """Which bars barely left the close before them. With a high, that is a `share` of a move."""
     moves = np.abs(np.diff(np.log(leg.close)))
-    flat = moves < 0.02 * typical(moves)
-    if leg.high is not None:
-        flat = (moves < 0.25 * typical(moves)) & (leg.high[1:] <= leg.close[1:])
+    if leg.high is None:
+        return moves < 0.02 * typical(moves)
+    return (moves < share * typical(moves)) & (leg.high[1:] <= leg.close[1:])
+
+
+def _is_flat(leg: Candles, share: float) -> bool:
+    """Whether the last bar is flat, as this leg's seldom are."""
+    flat = _flat(leg, share)
     return bool(flat[-1] and flat.mean() < 0.1)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from carrywise.data.candles import typical
 from carrywise.data.market import LONGEST_USUAL_FUNDING, Finding, Market
+from carrywise.data.series import Series
 from carrywise.units import DAY, HOUR, Floats, show_time
 
 NEUTRAL = 1e-4  # for eight hours: what venues pay while the premium is small
@@ -23,18 +24,36 @@ _CAUSES = {
     1 / 24: ("one hourly rate a day", "pass --funding-interval 1h"),
     1 / 100: ("fractions read as percentages", "pass --funding-unit fraction"),
 }
+_MOST_DAYS = 30  # of volume that open interest may be. It is usually under one
 _TOO_LARGE, _TOO_SMALL = 5.0, 1 / 5  # benchmarks/misreads.py measures the false alarms
 
 
-def examine(market: Market) -> list[Finding]:
-    """A warning, with the likely factor, for funding that is out of scale."""
+def examine(market: Market, *, prorated: bool = False) -> list[Finding]:
+    """A warning, with the likely factor, for funding that is out of scale.
+
+    Rates that were `prorated` may well move as a rolling sum does.
+    """
     size = market.settlement_rate * LONGEST_USUAL_FUNDING / market.settlement_interval
     if is_by_hand(market.settlement_rate):
         return []
     implied = _implied(market)
     message = _changes(market, size, implied) or _off_neutral(market, size)
-    message = message or _off_basis(market, size, implied) or _rolls(market)
+    message = message or _off_basis(market, size, implied) or (None if prorated else _rolls(market))
     return [Finding("funding scale", message)] if message else []
+
+
+def examine_open_interest(interest: Series | None, market: Market) -> list[Finding]:
+    """A warning for open interest that is far beyond what the perp trades, so is not in coins."""
+    if interest is None or market.perp_volume is None:
+        return []
+    daily = typical(market.perp_volume) * DAY / market.interval
+    if not typical(interest.value) > _MOST_DAYS * daily > 0:
+        return []
+    message = (
+        f"The open interest in {interest.name} is {typical(interest.value) / daily:,.0f} days of "
+        "the perp's volume. If it counts money or contracts, crowding is too low: give it in coins."
+    )
+    return [Finding("open interest", message)]
 
 
 def is_by_hand(rates: Floats) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 from carrywise.data import store
 from carrywise.data.align import align
 from carrywise.data.candles import Candles, Funding
-from carrywise.data.checks import breaks
+from carrywise.data.checks import breaks, scale
 from carrywise.data.market import Finding, Market
 from carrywise.data.readers import selection
 from carrywise.data.readers.funding.read import join_funding, read_funding
@@ -37,6 +37,7 @@ class Collector:
     _candles: dict[str, list[tuple[str, Candles]]] = field(default_factory=dict)
     _funding: list[tuple[Sheet, Identity]] = field(default_factory=list)
     _known: dict[str, list[tuple[str, Identity]]] = field(default_factory=dict)  # by role and file
+    _hinted: list[tuple[str, str, str]] = field(default_factory=list)  # role, coin and file
     _waiting: list[tuple[str, list[Part]]] = field(default_factory=list)  # for the other series
     _spare: list[Sheet] = field(default_factory=list)  # with a perp's funding or mark beside it
     _recorded: dict[str, Mapping[str, Any]] = field(default_factory=dict)  # by `fetch`, by role
@@ -79,6 +80,7 @@ class Collector:
     def _read(self, sheet: Sheet, role: str, labelled: Identity) -> None:
         identities = [labelled, *selection.identities(sheet, role)]
         self._known.setdefault(role, []).extend((sheet.name, each) for each in identities)
+        self._hinted += [(role, coin, sheet.name) for coin in sorted(selection.coins_hinted(sheet))]
         if sheet.metadata:
             self._recorded[role] = sheet.metadata
         if role == "funding":
@@ -142,19 +144,30 @@ class Collector:
             market,
             quote=self._identity("spot", "perp", "funding").quote,
             open_interest=interest,
+            findings=(*market.findings, *scale.examine_open_interest(interest, market)),
             maintenance_margin=tiers[0][1] if tiers else None,
             maintenance_tiers=tiers[1:],
         )
 
     def _legs(self) -> dict[str, Candles]:
         legs = {role: join_candles(each, role, self.found) for role, each in self._candles.items()}
+        said_open = {
+            role: all(
+                p.unfinished == leg.time[-1]
+                for _, p in self._candles[role]
+                if leg.time[-1] in p.time
+            )
+            for role, leg in legs.items()
+        }
         self._candles.clear()
         given = dict(legs)
         for role, other in (("spot", "perp"), ("perp", "spot")):
             recorded = self._recorded.get(role)
             legs[role] = breaks.until_last_trade(given[role], given[other], role, self.found)
             if recorded is None and legs[role] is given[role]:  # `fetch` keeps only closed bars
-                legs[role] = breaks.without_open_bar(given[role], given[other], role, self.found)
+                legs[role] = breaks.without_open_bar(
+                    given[role], given[other], role, self.found, said_open=said_open[role]
+                )
             if recorded and recorded.get("active") is False:
                 message = f"The venue lists the {role} as inactive: suspended or delisted."
                 self.found.append(Finding("inactive", message))
@@ -202,19 +215,21 @@ class Collector:
             for name, each in self._known.get(role, ())
             if each.coin
         ]
-        if not named:
+        if not (said_of := named + self._hinted):
             return None
-        _, first, name = named[0]
-        coin = min((each for _, each, _ in named if same_coin(each, first)), key=len)
-        tokens = {each for role, each, _ in named if role == "spot"}
-        for role, other, other_name in named:
+        _, first, name = min(said_of, key=lambda each: each[0] == "spot")
+        coin = min((each for _, each, _ in said_of if same_coin(each, first)), key=len)
+        tokens = {each for role, each, _ in said_of if role == "spot"}
+        for role, other, other_name in said_of:
             wrapped = role == "spot" and len(tokens) == 1 and other.endswith(coin)
             if not same_coin(other, coin) and not wrapped:
                 raise InputError(
                     f"The files are for different coins: {first} in {name}, and {other} in "
                     f"{other_name}. Give one coin's files with --spot, --perp and --funding, "
-                    "choose rows with --rows, or rename a file whose name misleads."
+                    "choose rows with --rows, or rename a file or a column whose name misleads."
                 )
+        if not named:
+            return None  # a hint is enough for a doubt, but not to set the staking rate
         # Another coin's funding leaves no trace in the prices, so here a folder's name counts.
         said = coins_mentioned(path.name) if path else []
         if said and coin not in said and not any(role in ("spot", "perp") for role, _, _ in named):

@@ -36,7 +36,7 @@ LAYOUTS = (
 CCXT = ("time", "open", "high", "low", "close", "volume")
 UNNAMED = {
     2: ("time", "value"),
-    9: (*CCXT, "7", "quote volume"),  # OKX
+    9: (*CCXT, "7", "quote volume", "confirm"),  # OKX
     12: (*CCXT, "close time", "quote volume", "trades", "taker buy volume"),  # Binance
 }
 

@@ -16,21 +16,36 @@ _TIME = {"time", "timestamp", "date", "datetime", "ts", "unix", "epoch", "day", 
 _TIME |= {"datum", "zeit", "fecha", "日期", "时间", "дата"}
 _RATE = {"funding", "rate", "fr"}
 QUOTE = {"quote", "usd", "usdt", "usdc", "busd", "notional", "turnover", "volumeto"}
+QUOTE |= {"dollar", "dollars"}
 _SYMBOL = {"symbol", "contracts", "contract", "pair", "ticker", "instrument", "inst", "coin"}
 _SYMBOL |= {"asset", "crypto", "market", "product", "underlying", "instid"}
-_VENUE = {"exchange", "venue", "platform", "exch", "dex"}
-_SETTLED = {"realized", "realised", "real", "settled", "actual", "final", "applied"}
+_VENUE = {"exchange", "venue", "platform", "exch", "dex", "cex"}
+SETTLED = {"realized", "realised", "real", "settled", "actual", "final", "applied"}
 _FORECAST = {"next", "predicted", "pred", "prediction", "estimated", "estimate", "est", "forecast"}
-_FORECAST |= {"expected", "indicative", "projected", "upcoming"}
+_FORECAST |= {"expected", "indicative", "projected", "upcoming", "forecasted"}
+# Words for a column that says which side pays.
+DIRECTION = {"direction", "side", "payer", "pays", "pay", "paying", "sign", "dir", "payee"}
+DIRECTION |= {"receiver", "recipient"}
 _MONEY = {"absolute", "abs", "amount", "payment", "income"}
 _NOT_FUNDING = {"staking", "borrow", "lending", "fx", "cash", "cap", "floor", "limit"}
 # What a rate is for, where its name says.
 _PERIODS = {
-    HOUR: r"hourly|(per|rate|1) (hour|hr)|1hr?|60m",
-    **{hours * HOUR: rf"{hours} ?(h|hr|hours?|hourly)" for hours in (2, 4, 8, 12)},
-    DAY: r"daily|(per|rate|1) day|1d|24 ?(h|hours?)",
-    YEAR: r"annual(i[sz]ed)?|yearly|apr|per (year|annum)",
+    HOUR: r"hourly|(per|rate|1|one) (hour|hr)|(per|1) h|1hr?|h1|60m",
+    **{
+        hours * HOUR: rf"({hours}|{word}) ?(h|hr|hours?|hourly)|h{hours}"
+        for hours, word in ((2, "two"), (4, "four"), (8, "eight"), (12, "twelve"))
+    },
+    DAY: r"daily|(per|rate|1|one) (day|d)|1d|24 ?(h|hours?)",
+    7 * DAY: r"weekly|per week",
+    YEAR // 12: r"monthly|per month",
+    YEAR: r"ann|annual(i[sz]ed)?|yearly|apr|p a|(per|rate) (year|yr|annum)",
 }
+_SCALES = {
+    1e3: {"k", "thousand", "thousands", "000", "000s"},
+    1e6: {"m", "mm", "mn", "musd", "million", "millions"},
+    1e9: {"b", "bn", "billion", "billions"},
+}
+_RESPELT = {r"\$": " usd ", r"\bper[ _]cent\b": "percent", r"basis[ _]points?": "bps"}
 # A column with one of these words is never a leg's own price, nor a settled rate.
 _OTHER = {"index", "premium", "oracle", "basis", "interval", *_FORECAST}
 _OTHER |= {"annual", "annualized", "annualised", "apr", "apy", "cumulative", "cum", "interest"}
@@ -42,8 +57,8 @@ _NOT_MARKET |= {"readme", "staking", "apr", "peg", "oi", "openinterest"}
 # What is left of camelCase once its letter case is changed. A longer part comes before its prefix.
 _PART = re.compile(
     "spot|perp|futures|mark|index|open|high|low|close|last|next|price|px|timestamp|time|start|end"
-    "|funding|rate|realized|real|relative|predicted|interval|hourly|hours|daily|volume|vol|ccy"
-    r"|quote|base|asset|taker|buy|(?<=[a-z])\d+[hd]"
+    "|funding|rate|reali[sz]ed|real|relative|predicted|interval|hourly|hours|daily|volume|vol|ccy"
+    r"|settled|actual|estimated|forecast|quote|base|asset|taker|buy|(?<=[a-z])\d+[hd]"
 )
 
 
@@ -58,8 +73,10 @@ class Meaning(NamedTuple):
 def words(name: str) -> list[str]:
     """The words of a name in any style: openTime, OPEN_TIME, Open time."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", name))
-    found = []
-    for word in re.findall(r"[^\W_]+", spaced.lower()):
+    spaced, found = spaced.lower(), []
+    for form, word in _RESPELT.items():
+        spaced = re.sub(form, word, spaced)
+    for word in re.findall(r"[^\W_]+", spaced):
         parts = _PART.findall(word)
         found += parts if "".join(parts) == word else [word]
     return found
@@ -72,9 +89,14 @@ def is_neutral(column: str) -> bool:
 
 def period_in(column: str) -> int | None:
     """The time that a rate is for, where its name says: funding_8h, rate (daily), APR."""
-    text = " ".join(words(column))
+    text = " ".join(words(column.replace("/", " per ")))
     longest_first = reversed(_PERIODS.items())  # as "8 hourly" is not hourly
     return next((span for span, form in longest_first if re.search(rf"\b({form})\b", text)), None)
+
+
+def scale_in(column: str) -> float:
+    """What a column's figures count, where its name says: supply (millions), flow ($'000)."""
+    return next((scale for scale, said in _SCALES.items() if said & set(words(column))), 1.0)
 
 
 @lru_cache(1024)
@@ -88,7 +110,7 @@ def meaning(column: str) -> Meaning | None:
         return Meaning(role, field, rank + bool(said - known))
 
     period = period_in(column)
-    if period and "rate" in said:
+    if period and said & _RATE:
         said -= {"day"}
     if said & _TIME or any(word.endswith("timestamp") for word in said):
         closing = said & {"close", "end"}
@@ -97,7 +119,8 @@ def meaning(column: str) -> Meaning | None:
         return Meaning(role, "symbol")
     if said & _VENUE and said <= _VENUE | {"id", "name"}:
         return Meaning(role, "venue")
-    if said & {"interval", "period", "frequency"} and not said & {"rate", "per"}:
+    is_interval = said & {"interval", "period", "frequency", "freq", "cycle"}
+    if (is_interval or said - {"funding"} == {"hours"}) and not said & {"rate", "per"}:
         return Meaning(role, "interval", "funding" not in said)
     if said & _RATE and "open" not in said:
         return _rate(said, period)
@@ -127,7 +150,9 @@ def _rate(said: set[str], period: int | None) -> Meaning | None:
         ruled_out -= {"annual", "annualized", "annualised", "apr"}
     if said & ruled_out or {"exchange", "rate"} <= said:
         return None
-    is_settled = said & _SETTLED or ("rate" in said and said & {"paid", "settlement", "settle"})
+    if said - _FORECAST == {"funding", "at"} or (said & DIRECTION and said <= DIRECTION | _RATE):
+        return None  # when it is paid, or by whom
+    is_settled = said & SETTLED or ("rate" in said and said & {"paid", "settlement", "settle"})
     rank = 0 if is_settled else 2 if said & {"funding", "relative"} or period else 4
     is_money = (
         said & _MONEY or ("per" in said and not period) or (said & QUOTE and "rate" not in said)

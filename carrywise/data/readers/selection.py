@@ -22,6 +22,9 @@ from carrywise.errors import InputError
 from carrywise.units import Ints
 
 _MOST_LABELS = 5000  # a column with more values than this names no instruments
+_LOOSE_SYMBOLS = {"token", "sym", "s", "base", "base currency", "base ccy"}
+_LOOSER_SYMBOLS = {"currency", "ccy", "name"}  # where only the best-known coins count
+_SOURCES = {"source", "src", "provider", "vendor", "feed"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +66,19 @@ def identities(sheet: Sheet, role: str) -> list[Identity]:
             found += [_identity(sheet, column, str(cell)) for cell in ends if cell]
     named = symbols.in_name(re.split(r"[\\/]", sheet.name)[-1])
     return [*found, named._replace(coin=None) if any(each.coin for each in found) else named]
+
+
+def coins_hinted(sheet: Sheet) -> set[str]:
+    """The coins in columns such as `token` or `currency`, which may also hold something else."""
+    coins = set()
+    for column, name in enumerate(sheet.header):
+        said = " ".join(words(name))
+        if said in _LOOSE_SYMBOLS | _LOOSER_SYMBOLS and not is_number(sheet.table[column]):
+            cells = set(sheet.sample(column))
+            coin = symbols.in_symbol(cells.pop()).coin if len(cells) == 1 else None
+            if coin and (said in _LOOSE_SYMBOLS or symbols.coins_mentioned(coin)):
+                coins.add(coin)
+    return coins
 
 
 def _identity(sheet: Sheet, column: int, cell: str) -> Identity:
@@ -134,6 +150,7 @@ def parts(sheet: Sheet, hints: Hints, role: str = "") -> list[Part]:
         column: (codes[rows], labels)
         for column, (codes, labels) in keys.items()
         if _stacks(codes[rows], time, _names_instruments(sheet, column, labels))
+        or (set(words(sheet.header[column])) & _SOURCES and _alternate(codes[rows], time))
     }
     if not keys:
         return []
@@ -186,6 +203,11 @@ def _stacks(codes: Ints, time: Ints, named: bool) -> bool:
     # Any other column of words counts only if it tells apart rows of one time.
     times = np.unique(time, return_inverse=True)[1]
     return named or len(np.unique(times * (codes.max() + 1) + codes)) > 1.3 * (times.max() + 1)
+
+
+def _alternate(codes: Ints, time: Ints) -> bool:
+    """Whether labels take turns, as two venues do. One that fills the other's gaps does not."""
+    return bool(np.mean(np.diff(codes[np.argsort(time, kind="stable")]) != 0) > 0.9)
 
 
 def _legs(labels: list[str]) -> dict[str, str | None]:

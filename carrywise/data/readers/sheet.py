@@ -18,7 +18,9 @@ from carrywise.units import Floats, Ints
 PADDING = " \t\r\n\0\ufeff\"'="  # '123 and ="123" keep a spreadsheet from rounding a number
 _BLANK = ["", ".", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none", "nat", "<na>"]
 _DECIMALS = {
-    "comma": re.compile(r"(0|\d{4,}),\d+|\d+,(\d{1,2}|\d{4,})|\d{1,3}([. ']\d{3})+,\d+"),
+    "comma": re.compile(
+        r"(0|\d{4,}),\d+|\d+,(\d{1,2}|\d{4,})|\d{1,3}([. ']\d{3})+,\d+|\d{1,3}(\.\d{3}){2,}"
+    ),
     "point": re.compile(r"(0|\d{4,})\.\d+|\d+\.(\d{1,2}|\d{4,})|\d{1,3}([, ']\d{3})+\.\d+"),
 }
 

@@ -39,8 +39,7 @@ def assert_agrees(read, plain, *names, atol=0.0):
         ("spot", "binance-archive/ETHUSDT-1h-2022-01.csv", 744, "2022-01-01", 3723.04, 9023.374),
         ("spot", "binance-archive/ETHUSDT-1h-2022-02.csv", 672, "2022-02-01", 2689.05, 14612.9126),
         ("spot", "binance-archive/ETHUSDT-1h-*.csv", 1416, "2022-01-01", 3723.04, 9023.374),
-        # Its newest bar was saved before it closed, and is left out.
-        ("spot", "cryptodatadownload/*", 397, "2020-09-02T18:00", 436.24, 46036.58),
+        ("spot", "cryptodatadownload/*", 398, "2020-09-02T18:00", 436.24, 46036.58),
         ("perp", "tradingview/BINANCE_ETHUSDT.P, 60.csv", 399, "2024-01-01", 2297.41, None),
         ("perp", f"{FREQTRADE}1h-futures.feather", 744, "2024-03-01", 3383.0, 121436.655),
     ],
@@ -50,6 +49,10 @@ def test_candles(swapped_in, real_market, role, pattern, bars, first, close, vol
     assert (len(read), read.time[0], read.coin) == (bars, parse_time(first) + HOUR, "ETH")
     volumes = getattr(read, f"{role}_volume")
     assert (getattr(read, role)[0], volumes if volumes is None else volumes[0]) == (close, volume)
+    if "cryptodatadownload" in pattern:  # its newest bar is thin, and off the perp
+        (warning,) = read.warnings()
+        assert "--end 2020-09-19T07:00" in warning
+        read = read.between(end="2020-09-19T07:00")
     assert read.warnings() == []
     assert_agrees(read, real_market("eth"), "spot", "perp", "funding")
 

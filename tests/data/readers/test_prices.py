@@ -1,5 +1,7 @@
 """What a leg's volume counts, and where its prices stop meaning what they did."""
 
+import time
+
 import numpy as np
 import pytest
 
@@ -66,6 +68,45 @@ def test_a_last_candle_that_had_only_just_opened(market, leg, columns):
     assert "saved before it closed" in messages(read, "unfinished bar")
 
 
+@pytest.mark.parametrize("columns", [[], ["open", "high", "low"]])
+@pytest.mark.parametrize(("volume", "bars"), [(300.0, 302), (10.0, 301)])
+def test_a_last_candle_that_moved_is_kept_unless_it_hardly_traded(market, columns, volume, bars):
+    cut = market["spot"][:302].copy()
+    cut.loc[301, PRICES] *= 0.99
+    cut.loc[301, "volume"] = volume
+    read = read_market(**{**market, "spot": cut.drop(columns=columns)})
+    assert len(read) == bars
+    assert ["--end 2024-03-13T13:00" in each for each in read.warnings()] == [True] * (bars - 301)
+    assert read.between(end="2024-03-13T13:00").warnings() == []
+
+
+def test_a_quiet_coin_keeps_a_last_candle_like_its_others(market):
+    spot = market["spot"]
+    for row in range(434, 480, 3):
+        spot.loc[row, [*PRICES, "volume"]] = [spot["close"][row - 1]] * 4 + [10.0]
+    assert len(read_market(**market)) == 480
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("column", ["close_time", "confirm", "isClosed"])
+def test_a_file_may_say_that_its_last_candle_had_not_closed(market, column, order):
+    perp = market["perp"]
+    closed = {"close_time": perp["timestamp"] + HOUR - 1, "confirm": 1, "isClosed": True}
+    whole = perp.assign(**{column: closed[column]})
+    assert_holds(read_market(**{**market, "perp": whole[::order]}), market)
+    cut = whole.copy()
+    early = {"close_time": perp["timestamp"][479] + HOUR // 2, "confirm": 0, "isClosed": False}
+    cut.loc[479, column] = early[column]
+    assert len(read_market(**{**market, "perp": cut[::order]})) == 479
+    assert len(read_market(**{**market, "perp": [cut, whole]})) == 480
+
+
+def test_the_clock_says_that_a_candle_has_not_closed(market, monkeypatch):
+    now = int(market["spot"]["timestamp"][479]) + HOUR // 2
+    monkeypatch.setattr(time, "time_ns", lambda: now * 1_000_000)
+    assert len(read_market(**market)) == 479
+
+
 @pytest.mark.parametrize("alive", [100, 460])
 @pytest.mark.parametrize("has_volume", [True, False])
 def test_flat_bars_and_default_funding_after_a_delisting(market, alive, has_volume):
@@ -79,7 +120,7 @@ def test_flat_bars_and_default_funding_after_a_delisting(market, alive, has_volu
 
 
 def test_a_short_halt_at_the_end_is_no_delisting(market):
-    market["perp"].loc[477:, "volume"] = 0.0
+    market["perp"].loc[477:, [*PRICES, "volume"]] = [market["perp"]["close"][476]] * 4 + [0.0]
     assert read_market(**market).stale[-4:].tolist() == [True] * 4
 
 

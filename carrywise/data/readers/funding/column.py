@@ -10,7 +10,7 @@ from carrywise.data.market import LONGEST_USUAL_FUNDING as EIGHT_HOURS
 from carrywise.data.market import Finding
 from carrywise.data.readers.funding.sign import signed
 from carrywise.data.readers.hints import Hints
-from carrywise.data.readers.names import period_in, words
+from carrywise.data.readers.names import SETTLED, period_in, words
 from carrywise.data.readers.sheet import Sheet, as_floats, is_number
 from carrywise.data.readers.stamps import Stamps
 from carrywise.errors import InputError
@@ -18,6 +18,7 @@ from carrywise.units import HOUR, YEAR, Floats, Ints, show_duration, show_time
 
 _DERIVED = {"high", "max", "min", "avg", "average", "mean", "median", "sum", "std", "ema", "sma"}
 _DERIVED |= {"rolling", "lag", "current", "abs"}
+_FRACTION = {"relative", "rel", "fraction"}
 
 
 def is_plain(sheet: Sheet) -> bool:
@@ -48,8 +49,9 @@ def paid_rates(
     column = sheet.chosen("funding", "rate", hints)
     if column is not None:
         rate = sheet.numbers(column, hints, stamps.rows)
-    elif sheet.columns("rate"):
+    elif not all(map(sheet.is_empty, sheet.columns("rate"))):
         column, rate = _best(sheet, stamps, perp, hints, found)
+        column, rate = _beside(sheet, stamps, perp, hints, column, rate)
     else:
         column = _last_resort(sheet, hints)
         rate = sheet.numbers(column, hints, stamps.rows)
@@ -81,7 +83,7 @@ def _last_resort(sheet: Sheet, hints: Hints) -> int:
     # A forecast will do where it is sampled up to a funding time that the table gives.
     fields = ["payment", "forecast"] if len(sheet.columns("time", "next_time")) > 1 else ["payment"]
     options = [sheet.find("funding", field, hints) for field in fields]
-    for column in (*options, _as_candles(sheet, hints), sheet.lone()):
+    for column in (*options, _as_candles(sheet, hints), sheet.lone(), *sheet.columns("rate")):
         if column is not None:
             return column
     raise sheet.lacks("funding", "rate")
@@ -149,6 +151,22 @@ def _best(
                 f"There {sheet.header[other]!r} was read, which equals it elsewhere."
             )
             found.append(Finding("read", message, warns=False))
+    return column, rate
+
+
+def _beside(
+    sheet: Sheet, stamps: Stamps, perp: Candles | None, hints: Hints, column: int, rate: Floats
+) -> tuple[int, Floats]:
+    """A neighbour that is just called `realized` or `relative`, if its figures bear that out."""
+    for other, name in enumerate(sheet.names):
+        said = set(words(name))
+        if sheet.meanings[other] or not said or not said <= SETTLED | _FRACTION | {"paid", "value"}:
+            continue
+        values = _lenient(sheet, other, hints)[stamps.rows]
+        ours, theirs = np.nansum(np.abs(rate)), np.nansum(np.abs(values))
+        is_settled = said - _FRACTION - {"value"} and ours / 2 < theirs < 2 * ours
+        if is_settled or (perp and _is_times_price(rate, values, _price_at(perp, stamps.time))):
+            return other, sheet.numbers(other, hints, stamps.rows)
     return column, rate
 
 

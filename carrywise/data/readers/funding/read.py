@@ -48,7 +48,8 @@ def read_funding(sheet: Sheet, perp: Candles | None, hints: Hints, found: list[F
     local = None if stamps.local is None else stamps.local[rows] + time - stamps.time[rows]
     check_hours(sheet, time, local, _has_bars(sheet, hints), hints, found)
     if period and step and period != step:
-        funding = replace(funding, rate=funding.rate * intervals(snap(time), funding)[:-1] / period)
+        share = funding.rate * intervals(snap(time), funding)[:-1] / period
+        funding = replace(funding, rate=share, prorated=True)
         message = (
             f"{sheet.header[column]!r} is named for another time than the {show_duration(step)} "
             "between settlements, so each pays its share of the rate."
@@ -99,7 +100,7 @@ def join_funding(parts: Sequence[tuple[str, Funding]]) -> Funding:
     order = np.argsort(snap(time), kind="stable")
     time, rate = time[order], np.concatenate([part.rate for _, part in parts])[order]
     rows = _unique(snap(time), rate, list_names([name for name, _ in parts]))
-    return Funding(time[rows], rate[rows], parts[0][1].interval)
+    return replace(parts[0][1], time=time[rows], rate=rate[rows])
 
 
 def _unique(time: Ints, rate: Floats, name: str) -> Ints:

@@ -5,13 +5,12 @@ import re
 import numpy as np
 
 from carrywise.data.market import Finding
-from carrywise.data.readers.names import words
+from carrywise.data.readers.names import DIRECTION, words
 from carrywise.data.readers.sheet import Sheet, as_text
 from carrywise.data.readers.stamps import Stamps
 from carrywise.units import Floats
 
-_DIRECTION = {"direction", "side", "payer", "pays", "pay", "paying", "sign", "dir"}
-_RECEIVES = re.compile(r"receiv|earn|collect|paid to")
+_RECEIVES = re.compile(r"receiv|recipient|payee|earn|collect|paid to")
 _SIGNS = {"positive": 1, "pos": 1, "+": 1, "1": 1, "+1": 1, "negative": -1, "neg": -1, "-": -1}
 _SIGNS |= {"-1": -1, "": 0, "0": 0, "none": 0, "neutral": 0, "flat": 0}
 
@@ -20,7 +19,7 @@ def signed(sheet: Sheet, stamps: Stamps, rate: Floats, found: list[Finding]) -> 
     """Rates with no sign take it from a column that says which side pays."""
     for column, name in enumerate(sheet.header):
         said = set(words(name))
-        is_named = bool(said & _DIRECTION) or bool(said & {"negative", "positive"})
+        is_named = bool(said & DIRECTION) or bool(said & {"negative", "positive"})
         is_sided = any(re.search(r"(?i)long|short", cell) for cell in sheet.sample(column)[:20])
         if (
             name == "info"
@@ -33,14 +32,16 @@ def signed(sheet: Sheet, stamps: Stamps, rate: Floats, found: list[Finding]) -> 
         signs = np.array([_sign(" ".join(words(name)), label) for label in labels])[codes]
         unread = (np.isnan(signs) | (signs == 0)) & (rate > 0)
         # A plain "long" or "short" may be someone's position, or a strategy's signal.
-        is_sure = bool(said & (_DIRECTION - {"side"}) or said & {"negative", "positive"})
+        is_sure = bool(said & (DIRECTION - {"side"}) or said & {"negative", "positive"})
         is_sure = is_sure or bool(
-            re.search(rf"pay|{_RECEIVES.pattern}", f"{name} {labels}".lower())
+            re.search(
+                rf"pay|paid|[ _]to[ _](long|short)|{_RECEIVES.pattern}", f"{name} {labels}".lower()
+            )
         )
         if unread.any() and is_sure and (np.abs(signs) == 1).any():
             problem = "does not say which side pays. Write long or short, or sign the rates."
             raise sheet.refuse(column, stamps.row(np.argmax(unread)), problem)
-        if unread.any() and not said & _DIRECTION:
+        if unread.any() and not said & DIRECTION:
             continue
         is_side = "side" in said and (signs > 0).any() and not sheet.columns("close")
         if unread.any() or not (is_sure or is_side):
@@ -58,6 +59,11 @@ def signed(sheet: Sheet, stamps: Stamps, rate: Floats, found: list[Finding]) -> 
 
 def _sign(name: str, cell: str) -> float:
     """1 where longs pay, -1 where shorts do, 0 for neither, and NaN if the cell does not tell."""
+    # "Shorts are paid by longs" and "to shorts" name the payer last, or not at all.
+    if payer := re.search(r"(?:by|from)[ _]?(long|short)", cell):
+        return 1 if payer[1] == "long" else -1
+    if payee := re.search(r"(?:to|>)[ _]?(long|short)", cell):
+        return -1 if payee[1] == "long" else 1
     subject = re.search(r"long|short|positive|negative", name)
     if subject and cell in ("true", "false", "yes", "no", "1", "0"):
         sign = 1 if (cell in ("true", "yes", "1")) == (subject[0] in ("long", "positive")) else -1

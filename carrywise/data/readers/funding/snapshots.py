@@ -7,6 +7,7 @@ import numpy as np
 from carrywise.data.candles import runs, snap, typical, usual_step
 from carrywise.data.market import LONGEST_USUAL_FUNDING as EIGHT_HOURS
 from carrywise.data.market import Finding
+from carrywise.data.readers.formats.cells import is_stamp
 from carrywise.data.readers.hints import Hints
 from carrywise.data.readers.names import words
 from carrywise.data.readers.sheet import Sheet, as_text
@@ -15,6 +16,7 @@ from carrywise.errors import InputError
 from carrywise.units import DAY, HOUR, MINUTE, SECOND, Floats, Ints, show_duration, show_time
 
 _FUNDING_TIME = {"funding", "settle", "settlement", "settled", "payment", "next"}
+_FUNDING_TIME |= {"settles", "pay", "due"}
 _UNITS = {"h": HOUR, "m": MINUTE, "s": SECOND, "ms": 1}
 
 
@@ -23,6 +25,8 @@ def by_funding_time(
 ) -> tuple[Ints, Ints] | None:
     """Where each row has its own time and a funding time: the rows that are paid, and when."""
     times = [c for c in sheet.columns("time", "next_time") if not sheet.is_empty(c)]
+    unsure = [c for c in range(len(sheet.header)) if c not in times and _holds_times(sheet, c)]
+    times += unsure
     named = [c for c in times if set(words(sheet.names[c])) & _FUNDING_TIME]
     taken = [c for c in (stamps.column, *times) if c not in named]
     named = [c for c in named if not set(words(sheet.names[c])) & {"prev", "previous", "last"}]
@@ -30,7 +34,7 @@ def by_funding_time(
     if not named or not taken or chosen not in (None, *named):
         return None
     coming = sheet.columns("next_time")
-    column = min(named, key=lambda column: (column != chosen, column in coming))
+    column = min(named, key=lambda column: (column != chosen, column in unsure, column in coming))
     try:
         seen, due = (_at_rows(sheet, c, hints)[stamps.rows] for c in (taken[0], column))
     except InputError:
@@ -45,6 +49,8 @@ def by_funding_time(
     rows = rows[np.lexsort((-np.abs(lead), lead >= 0, snap(due[rows])))]
     first, last = runs(snap(due[rows]))
     varies = np.maximum.reduceat(rate[rows], first) > np.minimum.reduceat(rate[rows], first)
+    if {column, taken[0]} & set(unsure) - {stamps.column} and not varies.mean() > 0.05:
+        return None  # such as the time at which a row was saved
     paid, step = rows[last], usual_step(np.sort(seen[rows]))
     lead = due[paid] - seen[paid]
     if column in coming and column != chosen and not varies.mean() > 0.05:
@@ -58,6 +64,14 @@ def by_funding_time(
         paid = paid[:-1]  # the file ends long before that settlement
     found.append(_estimates(sheet, len(rows), len(paid), max(typical(lead), 0)))
     return paid, due[paid]
+
+
+def _holds_times(sheet: Sheet, column: int) -> bool:
+    """Whether a column such as `observed_at` or `next_funding` holds times, going by its cells."""
+    if not set(words(sheet.names[column])) & {"at", *_FUNDING_TIME}:
+        return False
+    sample = sheet.sample(column)[:20]
+    return bool(sample) and all(map(is_stamp, sample))
 
 
 def _at_rows(sheet: Sheet, column: int, hints: Hints) -> Ints:
@@ -135,10 +149,10 @@ def stated_intervals(sheet: Sheet, stamps: Stamps) -> Ints | None:
 
 
 def _interval(cell: str) -> int:
-    """8, 8h, 480, 28800, 08:00:00, or a time on the first day of an epoch."""
+    """8, 8h, PT8H, 480, 28800, 08:00:00, or a time on the first day of an epoch."""
     if clock := re.search(r"(\d\d?):00:00", cell):
         return int(clock[1]) * HOUR
-    figure = re.fullmatch(r"(\d+(?:\.0*)?) ?(ms|[hms])?[a-z]*", cell)
+    figure = re.fullmatch(r"(?:pt)?(\d+(?:\.0*)?) ?(ms|[hms])?[a-z]*", cell)
     units = [_UNITS[figure[2]]] if figure and figure[2] else _UNITS.values()
     lengths = [round(float(figure[1])) * unit for unit in units] if figure else []
     return next((n for n in lengths if 0 < n <= 24 * HOUR and not n % HOUR), 0)

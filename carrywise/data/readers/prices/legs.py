@@ -1,6 +1,8 @@
 """Candles from sheets, and several downloads of one series joined into one."""
 
+import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC
 
@@ -9,11 +11,14 @@ import numpy as np
 from carrywise.data.candles import Candles, runs, usual_step
 from carrywise.data.market import Finding
 from carrywise.data.readers.hints import MARKET_ROLES, Hints
+from carrywise.data.readers.names import words
 from carrywise.data.readers.prices.volume import in_coins, volume_column
 from carrywise.data.readers.sheet import Sheet, as_floats, is_number
-from carrywise.data.readers.stamps import Stamps, read_stamps
+from carrywise.data.readers.stamps import Stamps, read_stamps, read_times
 from carrywise.errors import InputError
 from carrywise.units import DAY, MINUTE, SECOND, Floats, Ints, show_duration, show_time
+
+_CLOSED = re.compile(r"(is)?(confirm(ed)?|closed|completed?|final|finished)")
 
 
 def price_column(sheet: Sheet, role: str, hints: Hints) -> int:
@@ -70,16 +75,40 @@ def read_candles(sheet: Sheet, role: str, hints: Hints, found: list[Finding]) ->
     found += [*skipped_rows(sheet, stamps, column), *zone_note(stamps, role, hints)]
     time = bar_opens(sheet, stamps, role, hints, found)
     candles = Candles(time, close, high, volume, taker_buy)
-    priced = close > 0
+    priced, unfinished = close > 0, _unfinished(sheet, stamps, time, role, hints)
     if priced.all():
-        return candles
+        return replace(candles, unfinished=unfinished)
     message = (
         f"{sheet.name} has no {role} price in {np.sum(~priced):,} of its rows, first at "
         f"{show_time(time[~priced][0])}. They count as missing bars."
     )
     span = int(time[~priced].min()), int(time[~priced].max()) + usual_step(time)
     found.append(Finding("gaps", message, *span))
-    return candles.take(priced)
+    return replace(candles.take(priced), unfinished=unfinished)
+
+
+def _unfinished(sheet: Sheet, stamps: Stamps, time: Ints, role: str, hints: Hints) -> int | None:
+    """The open of the newest bar, if a flag or an early close time sets it apart from the rest."""
+    flags = [c for c, name in enumerate(sheet.names) if _CLOSED.fullmatch("".join(words(name)))]
+    ends = [c for c in sheet.columns("close_time") if c != stamps.column]
+    if len(time) < 3 or not (flags or ends):
+        return None
+    newest = int(np.argmax(time))
+    rows = [*(row for row in range(min(len(time), 20)) if row != newest), newest]
+    part = sheet.take(np.array([stamps.row(row) for row in rows]))
+    for column in flags:
+        *earlier, last = (
+            cell.lower() in ("0", "false", "no") for cell in part.sample(column) or [""]
+        )
+        if last and not any(earlier):
+            return int(time[newest])
+    for column in ends:
+        with suppress(InputError):  # no other use is made of that column
+            end = read_times(part, column, role, hints).time
+            spans = end - stamps.time[rows] if len(end) == len(rows) else np.zeros(2)
+            if np.ptp(spans[:-1]) <= SECOND and 0 <= spans[-1] < spans[0] - SECOND:
+                return int(time[newest])
+    return None
 
 
 def _check_order(

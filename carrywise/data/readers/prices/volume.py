@@ -7,15 +7,18 @@ import numpy as np
 from carrywise.data.candles import Candles, spread, typical, usual_step
 from carrywise.data.market import Finding
 from carrywise.data.readers.hints import Hints, VolumeUnit
-from carrywise.data.readers.names import is_neutral, words
+from carrywise.data.readers.names import QUOTE, is_neutral, words
 from carrywise.data.readers.sheet import Sheet, as_floats, is_number
 from carrywise.data.readers.stamps import Stamps
+from carrywise.data.readers.symbols import coins_mentioned
 from carrywise.errors import InputError
 from carrywise.units import DAY, Floats
 
 _MOST_A_DAY = 1e12  # in money, well above what any coin trades
 _SAMPLE = 1000  # rows, from which units are judged
-_AMOUNTS = {"turnover", "amount", "notional", "qty", "quantity", "value", "sum", "size"}
+_AMOUNTS = {"turnover", "amount", "notional", "qty", "quantity", "value", "sum", "size", "cost"}
+_IN_COINS = {"base", "coin", "coins", "ccy", "currency"}
+_IN_MONEY = {"turnover", "amount", "notional", "cost"}
 _COINS, _MONEY = VolumeUnit(1, is_money=False), VolumeUnit(1, is_money=True)
 
 
@@ -49,7 +52,8 @@ def _by_ratio(
 ) -> tuple[int, VolumeUnit] | None:
     """Whatever two columns are called, if their ratio is the price, the smaller is in coins.
 
-    If the ratio only follows the price, one of them counts contracts: the plain `volume`.
+    If the ratio only follows the price, one of them counts contracts: the plain `volume`. So
+    it does if the ratio is constant, unless it is the one named for the coin.
     """
     named = {
         column: found
@@ -60,32 +64,48 @@ def _by_ratio(
         column
         for column, name in enumerate(sheet.header)
         if not own and is_neutral(sheet.names[column])
-        if name.isdecimal() or set(words(name)) & _AMOUNTS
+        if name.isdecimal() or set(words(name)) & _AMOUNTS or _says_coins(name)
     ]
     if not named or len(named) + len(others) < 2:
         return None
-    ranked = sorted(named, key=lambda column: (named[column].field != "volume", named[column].rank))
+    ranked = sorted(
+        named,
+        key=lambda c: (named[c].field != "volume", named[c].rank, _says_coins(sheet.names[c])),
+    )
     values = {column: _start(sheet, column, stamps, hints) for column in (*ranked, *others)}
-    following = []
+    following, multiples = [], []
     for small, large in permutations(values, 2):
         with np.errstate(divide="ignore", invalid="ignore"):
             ratio, price = values[large] / values[small], close[:_SAMPLE]
             size, inverse = ratio / price, ratio * price
-        if spread(size) < min(0.03, spread(inverse)):
+        if spread(ratio) < 1e-3 and spread(ratio) < spread(size):
+            multiples.append((small, large))
+        elif spread(size) < min(0.03, spread(inverse)):
             following.append((small, large, typical(size[(size > 0) & np.isfinite(size)])))
     for small, large, size in following:
         is_first = ranked[0] in (small, large) or named[ranked[0]].field != "volume"
         if abs(size - 1) < 0.05 and is_first:
             return small, _COINS
+    for contracts, coins in multiples:
+        said = [_says_coins(sheet.names[column]) for column in (contracts, coins)]
+        if ranked[0] in (contracts, coins) and said == [False, True]:
+            return coins, _COINS
     for small, large, _ in following:
         if small == ranked[0] and named[small].field == "volume":
             exact = [each for each in following if abs(each[2] - 1) < 0.05]
             is_money = large in named and named[large].field == "quote_volume"
+            is_money = is_money or " ".join(words(sheet.names[large])) in _IN_MONEY
             if exact or is_money:
                 return (exact[0][1] if exact else large), _MONEY
         if large == ranked[0] and named[large].field == "volume":
             return small, _COINS  # an inverse perp, whose contracts are worth so much money
     return None
+
+
+def _says_coins(name: str) -> bool:
+    """Whether a column is named for the coin: base_volume, volCcy, Volume BTC."""
+    said = set(words(name))
+    return bool(said & _IN_COINS or coins_mentioned(name)) and not said & QUOTE
 
 
 def _start(sheet: Sheet, column: int, stamps: Stamps, hints: Hints) -> Floats:
