@@ -13,6 +13,7 @@ from carrywise.data.readers.side import (
     read_peg,
     read_staking,
 )
+from carrywise.data.readers.side.tiers import read_tier_table
 from carrywise.errors import InputError
 from carrywise.units import DAY, parse_time
 
@@ -192,3 +193,99 @@ def test_the_books_series(test_data):
     supply = read_flows(test_data / "book/usde-supply.csv")
     assert supply.level(np.array([parse_time("2023-12-13")]))[0] == 5_420_711
     assert read_market(test_data / "book/bybit-eth").open_interest.value[0] == 17932.205
+
+
+def month(**columns):
+    return pd.DataFrame({"date": pd.date_range("2024-03-01", periods=30), **columns})
+
+
+@pytest.mark.parametrize("read", [read_staking, read_cash_rate])
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("rate_daily", 0.04 / 365),
+        ("Rate (%/day)", 4 / 365),
+        ("monthly_rate", 0.04 / 12),
+        ("daily_rate", 4.0),  # a year's, published daily
+    ],
+)
+def test_a_period_in_the_name_of_a_yield(read, name, value):
+    np.testing.assert_allclose(read(table(**{name: value})).value, 0.04)
+
+
+@pytest.mark.parametrize(
+    ("read", "columns", "problem"),
+    [
+        (read_staking, {"yield_1d": 0.04}, "for 1d or for a year"),
+        (read_staking, {"apr": [4.4] * 20 + [0.013] * 10}, "row 21.*changes its unit"),
+        (read_cash_rate, {"daily_rate": 0.011}, "for 1d or for a year"),
+        (read_cash_rate, {"value": 1.12 + 1e-4 * np.arange(30)}, "an index"),
+        (read_cash_rate, {"close": 95.1}, "price of a bill"),
+        (read_open_interest, {"Open Interest ($)": 2e8}, "looks like money"),
+        (read_open_interest, {"oi_change": 200}, "looks like a change"),
+        (read_open_interest, {"oi": [1e5] * 20 + [6e9] * 10}, "row 21.*changes its unit"),
+        (read_peg, {"price": [0.99] * 20 + [2400] * 10}, "row 21.*changes its unit"),
+        (read_peg, {"price": [0.99] * 20 + [9.9] + [0.99] * 9}, "but 9.9 for"),
+        (read_flows, {"supply": [1e9] * 20 + [0] + [1e9] * 9}, "row 21.*left and came back"),
+        (read_flows, {"flow_in": 5.0, "flow_out": 4.0}, "neither a `flow`"),
+        (read_flows, {"flow": 5.0, "type": ["mint", "burn", "swap"] * 10}, "row 3.*neither"),
+    ],
+)
+def test_figures_that_are_something_else(read, columns, problem):
+    with pytest.raises(InputError, match=problem):
+        read(month(**columns))
+
+
+def test_a_token_that_accrues_is_a_peg_over_its_exchange_rate():
+    assert "14% of the holding is not hedged" in read_peg(table(price=1.16)).notes[-1]
+    peg = read_peg(table(price=1.16 * 0.99), table(exchange_rate=1.16))
+    np.testing.assert_allclose(peg.value, 0.99)
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"flow": [5e3, 2e3, 1e3], "type": ["Mint", "Redeem", "Mint"]},
+        {"flow": [5e3, 2e3, 1e3], "direction": ["in", "out", "in"]},
+        {"flow": [5e3, -2e3, 1e3], "type": ["deposit", "withdrawal", "deposit"]},
+        {"Flow ($'000)": [5, -2, 1]},
+    ],
+)
+def test_flows_in_money_and_with_their_sign(columns):
+    assert read_flows(table(**columns)).value.tolist() == [5e3, 3e3, 4e3]
+
+
+@pytest.mark.parametrize("job", ["flow", "supply"])
+def test_rows_choose_one_of_several_funds(job):
+    both = pd.concat([table(symbol="A", **{job: 1e6}), table(symbol="B", **{job: 5e6})])
+    assert read_flows(both, rows="flows.symbol=A").value[0] == 1e6
+    if job == "flow":
+        assert "--rows flows.symbol=A" in read_flows(both).notes[0]
+
+
+def test_a_scale_in_the_name_and_points_between_thousands():
+    assert read_open_interest(table(oi_millions=1.5)).value[0] == 1.5e6
+    assert read_flows(table(supply="3.574.832.019")).value[0] == 3_574_832_019
+
+
+@pytest.mark.parametrize(
+    ("text", "problem"),
+    [
+        ("notional (millions),margin_bps\n0,40\n65,500", None),
+        (
+            'Tier,Position,Maintenance\n1,"0 - 65,000,000",0.4%\n2,"65,000,000 - 90,000,000",5%',
+            None,
+        ),
+        ("notional,margin\n0,0.4\n65e6,0.5", "would be 40%"),
+        ("upper_notional,mmr\n65e6,0.004\n9e7,0.05", "not understood"),
+        ("tier,mmr\n1,0.004\n2,0.05", "not understood"),
+        ("notional,initial_margin\n0,0.008\n65e6,0.1", "not understood"),
+    ],
+)
+def test_tiers(tmp_path, text, problem):
+    (path := tmp_path / "tiers.csv").write_text(text)
+    if problem:
+        with pytest.raises(InputError, match=problem):
+            read_tier_table(path)
+    else:
+        assert read_tier_table(path) == [(0, 0.004), (65e6, 0.05)]

@@ -132,18 +132,24 @@ def numbers(
 
 
 def refuse_change_of_unit(
-    sheet: Sheet, column: int, stamps: Stamps, values: Floats, factors: Sequence[float], remedy: str
+    sheet: Sheet,
+    column: int,
+    stamps: Stamps,
+    values: Floats,
+    factors: Sequence[tuple[float, float]],
+    remedy: str,
 ) -> None:
-    """Refuse a level that steps up or down by about one of `factors`, and stays there."""
+    """Refuse a level that steps up or down by a factor within one of some ranges, and stays."""
     order = np.argsort(stamps.time, kind="stable")
     order = order[np.abs(values[order]) > 0]
     size = np.log(np.abs(values[order]))
-    steps = np.diff(size)
-    for factor in factors:
-        for at in np.flatnonzero(np.abs(np.abs(steps) - np.log(factor)) < np.log(2))[:100] + 1:
+    steps = np.abs(np.diff(size))
+    for least, most in np.log(factors):
+        for at in np.flatnonzero((steps > least) & (steps < most))[:100] + 1:
             # Medians, as a rate near zero can make such a step for a day.
             lasting = np.median(size[at : at + 5]) - np.median(size[max(at - 5, 0) : at])
-            if abs(abs(lasting) - np.log(factor)) < np.log(2):
+            if least < abs(lasting) < most:
+                factor = float(f"{np.exp(abs(lasting)):.0e}")
                 problem = (
                     f"follows {values[order[at - 1]]:g}, so the column changes its unit there by "
                     f"a factor of about {factor:,.0f}. {remedy}"

@@ -1,5 +1,7 @@
 """Money that enters and leaves a fund: signed flows, or the supply whose changes they are."""
 
+import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +11,9 @@ import pyarrow as pa
 from carrywise.data.candles import usual_step
 from carrywise.data.readers.formats.sources import sheets
 from carrywise.data.readers.hints import Hints
-from carrywise.data.readers.names import words
-from carrywise.data.readers.sheet import Sheet
+from carrywise.data.readers.names import printable, scale_in, words
+from carrywise.data.readers.selection import filtered, one_series
+from carrywise.data.readers.sheet import Sheet, as_text, is_number
 from carrywise.data.readers.side import common
 from carrywise.data.readers.stamps import Stamps, read_stamps
 from carrywise.data.series import Flows
@@ -22,11 +25,8 @@ _NAMES = {
     "supply": {"supply", "circulating", "outstanding", "totalsupply"},
 }
 _DERIVED = {"change", "delta", "diff", "pct", "percent", "cum", "cumulative", "growth", "share"}
-_SCALES = {
-    1e3: {"k", "thousand", "thousands"},
-    1e6: {"m", "mm", "mn", "musd", "million", "millions"},
-    1e9: {"b", "bn", "billion", "billions"},
-}
+_ENTERS = r"mint|deposit|subscri|inflow|issu|^in$|^\+$"
+_LEAVES = r"redeem|redemption|burn|withdraw|outflow|^out$|^-$"
 
 
 def read_flows(source: Any, **hints: Any) -> Flows:
@@ -47,13 +47,18 @@ def read_flows(source: Any, **hints: Any) -> Flows:
 def _part(sheet: Sheet, hints: Hints) -> tuple[common.Part, str, int]:
     """A sheet's figures at the times by which they have landed, their kind, and their span."""
     job, column = _column(sheet, hints)
+    own = replace(hints, rows=tuple(each for each in hints.rows if each[0]))
+    sheet = one_series(sheet, "flows", hints) if job == "supply" else filtered(sheet, "flows", own)
     stamps = read_stamps(sheet, "flows", hints)
     name = sheet.header[column]
-    scale = next((scale for scale, said in _SCALES.items() if said & set(words(name))), 1.0)
+    scale = scale_in(name)
     if sheet.is_percent(column, None):
         raise InputError(f"{name!r} in {sheet.name} is in percent. Give the {job} as money.")
     value = common.numbers(sheet, column, stamps, hints, signed=True) * scale
     note = f"the {job} is from {name!r}{f', times {scale:,.0f}' if scale > 1 else ''}."
+    if job == "flow":
+        value, signed = _signed(sheet, stamps, value)
+        note += signed + _summed(sheet)
     time, span = stamps.time, 0
     if _is_daily(sheet, stamps):
         stated = hints.stamped.get("flows") or ("close" if stamps.at_close else "open")
@@ -84,6 +89,8 @@ def _column(sheet: Sheet, hints: Hints) -> tuple[str, int]:
         for job, names in _NAMES.items():
             fits = {c: len(said) > 1 for c, said in enumerate(header) if said & names}
             fits = {c: rank for c, rank in fits.items() if not header[c] & _DERIVED}
+            # What comes in, or goes out, is only half of the flows.
+            fits = {c: rank for c, rank in fits.items() if not _is_half(header[c])}
             found[job] = sheet.best(fits, "flows", job)
     named = [(job, column) for job, column in found.items() if column is not None]
     if len(named) != 1:
@@ -93,6 +100,40 @@ def _column(sheet: Sheet, hints: Hints) -> tuple[str, int]:
             "level. Name one with --column flows.flow=NAME or --column flows.supply=NAME."
         )
     return named[0]
+
+
+def _is_half(said: set[str]) -> bool:
+    return "net" not in said and ("out" in said or said - _NAMES["flow"] == {"in"})
+
+
+def _signed(sheet: Sheet, stamps: Stamps, flow: Floats) -> tuple[Floats, str]:
+    """Flows with no sign take it from a column that tells mints from redemptions."""
+    for column, cells in enumerate(sheet.table.columns):
+        if (flow < 0).any() or is_number(cells) or column == stamps.column:
+            continue
+        labels, codes = np.unique(as_text(cells).to_numpy()[stamps.rows].astype(str), False, True)
+        enters, leaves = (
+            np.array([bool(re.search(form, label)) for label in labels])[codes]
+            for form in (_ENTERS, _LEAVES)
+        )
+        if not (leaves & (flow > 0)).any() or (
+            set(labels[codes[leaves]]) == {"-"} and not enters.any()
+        ):
+            continue
+        if (unread := (enters == leaves) & (flow > 0)).any():
+            problem = "is neither a mint nor a redemption. Write one of those, or sign the flows."
+            raise sheet.refuse(column, stamps.row(np.argmax(unread)), problem)
+        return np.where(leaves, -flow, flow), f" Its sign is from {sheet.header[column]!r}."
+    return flow, ""
+
+
+def _summed(sheet: Sheet) -> str:
+    """A note on rows for several tokens, which may be one fund's collateral or other funds."""
+    for column in sheet.columns("symbol"):
+        if len(labels := sorted(set(sheet.sample(column)))) > 1:
+            flag = printable(f"flows.{sheet.header[column]}={labels[0]}")
+            return f" The rows of {len(labels):,} symbols are added up: --rows {flag} takes one."
+    return ""
 
 
 def _is_daily(sheet: Sheet, stamps: Stamps) -> bool:
@@ -111,4 +152,15 @@ def _check_supply(sheet: Sheet, column: int, stamps: Stamps, supply: Floats) -> 
         problem = "is negative, which a supply cannot be. If these are flows, call the column flow."
         raise sheet.refuse(column, stamps.row(np.argmax(supply < 0)), problem)
     remedy = "Write the whole column in one unit or, if the step is real, give it as a flow."
-    common.refuse_change_of_unit(sheet, column, stamps, supply, [1e3, 1e6, 1e9, 1e18], remedy)
+    factors = [(factor / 2, factor * 2) for factor in (1e3, 1e6, 1e9, 1e18)]
+    common.refuse_change_of_unit(sheet, column, stamps, supply, factors, remedy)
+    order = np.argsort(stamps.time, kind="stable")
+    order = order[~np.isnan(supply[order])]
+    before, level, after = supply[order[:-2]], supply[order[1:-1]], supply[order[2:]]
+    low, high = np.minimum(before, after), np.maximum(before, after)
+    if (stray := (100 * level < low) | ((level > 100 * high) & (low > 0))).any():
+        problem = (
+            "is far from the rows on both sides, as if all of the fund left and came back. "
+            "Correct the cell, or empty it."
+        )
+        raise sheet.refuse(column, stamps.row(order[np.argmax(stray) + 1]), problem)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from carrywise.data.readers.hints import Hints
-from carrywise.data.readers.names import words
+from carrywise.data.readers.names import scale_in, words
 from carrywise.data.readers.sheet import Sheet
 from carrywise.data.readers.side.common import (
     Values,
@@ -21,7 +21,8 @@ from carrywise.data.series import Series
 from carrywise.errors import InputError
 from carrywise.units import Floats, Ints
 
-_MONEY = {"usd", "usdt", "usdc", "notional", "quote"}
+_MONEY = {"usd", "usdt", "usdc", "notional", "quote", "dollar", "dollars"}
+_CONTRACTS, _CHANGE = {"contracts", "lots"}, {"change", "delta", "diff", "pct"}
 
 
 def read_depth(source: Any, **hints: Any) -> Series:
@@ -47,25 +48,28 @@ def _open_interest(sheet: Sheet, stamps: Stamps, hints: Hints) -> Values:
         if not re.search(r"\b(oi|oiccy|interest)\b|openinterest", " ".join(said)):
             return None
         in_coins = said & {"ccy", "oiccy", "coin", "coins", "base"}
-        return is_money(said), "contracts" in said, not in_coins, bool(said & {"change", "delta"})
+        return is_money(said), bool(said & _CONTRACTS), not in_coins, bool(said & _CHANGE)
 
     column = value_column(sheet, "open_interest", "coins", hints, rank)
     name = sheet.header[column]
     said = set(words(name))
-    if "open_interest.coins" not in hints.column and (is_money(said) or "contracts" in said):
+    signs = {"money": is_money(said), "contracts": said & _CONTRACTS, "a change": said & _CHANGE}
+    signs["volume"] = said & {"volume", "vol"} and rank(said) is None
+    wrong = next((what for what, sign in signs.items() if sign), None)
+    if wrong and "open_interest.coins" not in hints.column:
         raise InputError(
-            f"{name!r} in {sheet.name} looks like {'money' if is_money(said) else 'contracts'}, "
-            "but open interest is in coins. Convert it, or name a column of coins with --column "
-            "open_interest.coins=NAME."
+            f"{name!r} in {sheet.name} looks like {wrong}, but open interest is in coins. Convert "
+            "it, or name a column of coins with --column open_interest.coins=NAME."
         )
     values = numbers(sheet, column, stamps, hints, signed=True)
     if (values < 0).any() or not (values > 0).any():
         problem = "is not above zero, so it is no open interest. Check the cell and the column."
         raise sheet.refuse(column, stamps.row(np.nanargmin(values)), problem)
     values = np.where(values > 0, values, np.nan)  # venues publish a zero when they have no figure
-    refuse_change_of_unit(sheet, column, stamps, values, [1e3, 1e6], "Give it all in coins.")
-    note = f"open interest is from {name!r}, taken as coins on one side."
-    return Values(values, column, note)
+    refuse_change_of_unit(sheet, column, stamps, values, [(500, np.inf)], "Give it all in coins.")
+    times = f", times {scale:,.0f}" if (scale := scale_in(name)) > 1 else ""
+    note = f"open interest is from {name!r}{times}, taken as coins on one side."
+    return Values(values * scale, column, note)
 
 
 def _depth(sheet: Sheet, stamps: Stamps, hints: Hints) -> Values:

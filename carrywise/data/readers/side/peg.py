@@ -8,10 +8,19 @@ from carrywise.data.candles import typical, usual_step
 from carrywise.data.readers.hints import Hints
 from carrywise.data.readers.names import meaning
 from carrywise.data.readers.sheet import Sheet
-from carrywise.data.readers.side.common import Values, numbers, read_series, value_column
+from carrywise.data.readers.side.common import (
+    Values,
+    numbers,
+    read_series,
+    refuse_change_of_unit,
+    value_column,
+)
 from carrywise.data.readers.stamps import Stamps
 from carrywise.data.series import Series
 from carrywise.errors import InputError
+from carrywise.units import show_time
+
+_ABOVE_PAR = 1.02  # a token that is minted for one coin never stays above this
 
 
 def read_peg(source: Any, reference: Any = None, **hints: Any) -> Series:
@@ -33,6 +42,19 @@ def read_peg(source: Any, reference: Any = None, **hints: Any) -> Series:
             f"The peg in {peg.name} is typically {usual:.6g}, but a staked token is worth about "
             "one coin. Give the token's price with --peg and the coin's with --peg-reference."
         )
+    if (highest := peg.value.max()) > 2 * usual:
+        raise InputError(
+            f"The peg in {peg.name} is typically {usual:.6g}, but {highest:.6g} for "
+            f"{show_time(peg.time[peg.value.argmax()])}. Correct that cell, or empty it."
+        )
+    if usual > _ABOVE_PAR:
+        note = (
+            f"The peg is typically {usual:.3g}, as for a token whose rewards are in its price. "
+            "Pass --staking 0, or they count twice. One coin is sold short for each token, so "
+            f"{1 - 1 / usual:.0%} of the holding is not hedged: to hedge it all, give the token's "
+            "exchange rate as --peg-reference, and its yield as --staking."
+        )
+        return Series(peg.name, peg.time, peg.value, (*peg.notes, note))
     return peg
 
 
@@ -46,4 +68,6 @@ def _prices(sheet: Sheet, stamps: Stamps, hints: Hints) -> Values:
     found = meaning(sheet.header[column])
     is_close = found is not None and found.field == "close" and found.rank < 2
     period = usual_step(stamps.time) if is_close else 0
-    return Values(numbers(sheet, column, stamps, hints), column, note, period)
+    values = numbers(sheet, column, stamps, hints)
+    refuse_change_of_unit(sheet, column, stamps, values, [(50, np.inf)], "Give it all in one unit.")
+    return Values(values, column, note, period)

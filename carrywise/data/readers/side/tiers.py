@@ -6,12 +6,16 @@ import unicodedata
 from collections.abc import Callable
 from pathlib import Path
 
-from carrywise.data.readers.names import words
+from carrywise.data.readers.names import scale_in, words
 from carrywise.errors import InputError
 from carrywise.settings import read_text
 
-_FLOOR, _CAP = {"floor", "from", "min", "above", "start"}, {"cap", "to", "max", "limit"}
+_FLOOR, _CAP = (
+    {"floor", "from", "min", "above", "start"},
+    {"cap", "to", "max", "limit", "upper", "ceiling", "end"},
+)
 _SIZE, _MAINTENANCE = {"notional", "position", "size"}, {"maintenance", "maint", "mmr"}
+_OTHER = {"initial", "leverage", "level", "tier", "bracket"}
 _REMEDY = "Give it a column `notional`, at which each tier begins, and a column `margin`."
 
 
@@ -33,16 +37,24 @@ def read_tier_table(path: str | Path) -> list[tuple[float, float]]:
     if start is None or rate is None:
         raise InputError(f"The columns of {path} are not understood. {_REMEDY}")
     scale = 100 if "%" in header[rate] or {"pct", "percent"} & set(words(header[rate])) else 1
-    tiers = []
+    scale = 10_000 if {"bp", "bps"} & set(words(header[rate])) else scale
+    tiers: list[tuple[float, float]] = []
     for number, row in table[first:]:
         notional, margin = (row[column] if column < len(row) else "" for column in (start, rate))
+        notional = re.split(r"(?<=\d) ?[-–~] ?(?=\d)", notional)[0]  # a venue's page gives a range
         if re.fullmatch(r"[1-9]\d{0,2}([,.' ]\d{3})+", notional):
             notional = re.sub(r"\D", "", notional)
         if not (_is_number(notional) and _is_number(margin)):
             raise InputError(
                 f"{path}, row {number}: {notional!r} and {margin!r} are not both numbers. Mend it."
             )
-        tiers.append((_number(notional), _number(margin) / (100 if "%" in margin else scale)))
+        share = _number(margin) / (100 if "%" in margin else scale)
+        if not tiers and share > 0.25 and share == _number(margin):
+            raise InputError(
+                f"{path}, row {number}: the first tier's margin would be {share:.0%}. If the "
+                "column is in percent, put % in its name or its cells."
+            )
+        tiers.append((_number(notional) * scale_in(header[start]), share))
     return tiers
 
 
@@ -69,4 +81,5 @@ def _column(header: list[str], place: int, rank: Callable[[set[str]], int | None
     best = min((each for each in ranks if each is not None), default=None)
     if best is not None and ranks.count(best) == 1:
         return ranks.index(best)
-    return place if len(header) == 2 and not set(words(header[0])) & _CAP else None
+    is_other = len(header) != 2 or set(words(header[place])) & _OTHER
+    return None if is_other or set(words(header[0])) & _CAP else place

@@ -27,6 +27,7 @@ from carrywise.units import DAY, YEAR, Floats, Ints, show_duration
 _SMOOTHED = re.compile(r"[se]?ma\d*|avg|average|mean|rolling|\d+d")
 _ONE_UNIT = "Write the whole column as fractions, or as percentages."
 _INDEX = {"exchange", "conversion", "redemption", "share", "price", "ratio", "index"}
+_HIGH_CASH_RATE = 0.07  # above what the dollar has paid this century
 _PLAIN = {"rate", "cash", "value", "apr", "fraction", "annual", "yearly", "interest"}
 
 
@@ -66,16 +67,20 @@ def _staking(sheet: Sheet, stamps: Stamps, hints: Hints) -> Values:
     if is_bare and hints.staking_unit is None and _only_grows(values, stamps):
         raise _not_a_yield(sheet, column)
     sheet.refuse_stray(column, values, stamps.rows, least=1, times=100)
-    refuse_change_of_unit(sheet, column, stamps, values, [100], _ONE_UNIT)
+    refuse_change_of_unit(sheet, column, stamps, values, [(30, np.inf)], _ONE_UNIT)
     # An APR is for a year, though it may be named for the day or the week that it was measured on.
     period = None if set(words(name)) & {"apr", "apy"} else period_in(name)
+    in_points, written = bool({"bp", "bps"} & set(words(name))), typical(np.abs(values))
+    if period and not in_points and written >= 1 and written * YEAR / period > 25:
+        period = None  # so large a figure is a year's, in percent, and only published that often
     values = values * YEAR / (period or YEAR)
-    in_points = bool({"bp", "bps"} & set(words(name)))
     values = values / 100 if in_points else values
     usual = typical(np.abs(values))
     percent = in_points or sheet.is_percent(column, hints.staking_unit)
     if not percent and hints.staking_unit is None and column not in sheet.fractions:
         percent = usual >= 1  # as a fraction, that would be 100% a year
+        if percent and 0.015 < written < 0.25:
+            raise _which_period(sheet, name, written, "staking")
         if 0.25 < usual < 1:
             raise InputError(
                 f"The staking rate in {sheet.name} is typically {usual:g}, which could be a "
@@ -96,6 +101,14 @@ def _staking(sheet: Sheet, stamps: Stamps, hints: Hints) -> Values:
     if "apy" in words(name):
         values, note = np.log1p(values), f"{note} Its compounding is taken out."
     return Values(values, column, note)
+
+
+def _which_period(sheet: Sheet, name: str, usual: float, role: str) -> InputError:
+    return InputError(
+        f"{name!r} in {sheet.name} is typically {usual:g}, which could be a rate for "
+        f"{show_duration(period_in(name) or 0)} or for a year. If it is for a year, call the "
+        f"column apr. If not, pass --{role}-unit percent or fraction."
+    )
 
 
 def _refuse_extreme(sheet: Sheet, column: int, stamps: Stamps, rates: Floats, role: str) -> None:
@@ -161,7 +174,13 @@ def _cash_rate(sheet: Sheet, stamps: Stamps, hints: Hints) -> Values:
 
     column = value_column(sheet, "cash_rate", "rate", hints, rank)
     name, values = sheet.header[column], numbers(sheet, column, stamps, hints, signed=True)
-    refuse_change_of_unit(sheet, column, stamps, values, [100], _ONE_UNIT)
+    is_index = set(words(name)) & _INDEX or (_only_grows(values, stamps) and _all_differ(values))
+    if is_index and hints.cash_rate_unit is None:
+        raise InputError(
+            f"{name!r} in {sheet.name} looks like a price or an index, and not a rate. Give the "
+            "rate a year. If this is one, confirm with --cash-rate-unit percent or fraction."
+        )
+    refuse_change_of_unit(sheet, column, stamps, values, [(50, 500)], _ONE_UNIT)
     if column in sheet.fractions:
         hints = replace(hints, cash_rate_unit="fraction")
     is_fred = bool(FRED_SERIES.fullmatch(name.strip())) or ["observation", "date"] in map(
@@ -176,11 +195,40 @@ def _cash_rate(sheet: Sheet, stamps: Stamps, hints: Hints) -> Values:
     else:
         unit, divisor = "fractions", 1.0
     values = values / divisor
+    period = _cash_period(sheet, name, values, is_sure=divisor > 1 or bool(hints.cash_rate_unit))
+    values = values * (YEAR / period)
     _refuse_extreme(sheet, column, stamps, values, "cash_rate")
-    note = f"the cash rate is from {name!r}, in {unit} a year, typically {typical(values):.2%}."
+    if (usual := typical(values)) > 0.5:
+        raise InputError(
+            f"{name!r} in {sheet.name} would be {usual:.0%} a year, and looks like the price of a "
+            "bill. Give its yield, or name that column with --column cash_rate.rate=NAME."
+        )
+    span = "a year" if period == YEAR else f"for {show_duration(period)}"
+    note = f"the cash rate is from {name!r}, in {unit} {span}, typically {usual:.2%}"
+    note += "." if period == YEAR else " a year."
     if "apy" in words(name):
         values, note = np.log1p(values), f"{note} Its compounding is taken out."
     return Values(values, column, note, _fred_period(stamps) if is_fred else 0)
+
+
+def _all_differ(values: Floats) -> bool:
+    """Whether a column seldom repeats a figure, as an index does and a policy rate does not."""
+    return len(np.unique(values)) > max(0.6 * len(values), 10)
+
+
+def _cash_period(sheet: Sheet, name: str, rates: Floats, is_sure: bool) -> int:
+    """What a cash rate is for. A `daily_rate` may be a day's interest, or be published daily."""
+    period = None if {"apr", "apy"} & set(words(name)) else period_in(name)
+    if period in (None, YEAR):
+        return YEAR
+    assert period is not None
+    highest = np.nanmax(np.abs(rates)) * YEAR / period
+    if highest < _HIGH_CASH_RATE:
+        return period
+    # If its unit is not sure, it may also be that period's interest in percent.
+    if not is_sure and period <= DAY and highest < 100 * _HIGH_CASH_RATE:
+        raise _which_period(sheet, name, typical(rates), "cash-rate")
+    return YEAR
 
 
 def _cash_in_percent(sheet: Sheet, name: str, values: Floats, is_fred: bool) -> bool:
