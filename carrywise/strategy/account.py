@@ -22,6 +22,7 @@ ETH_STAKING = 0.03
 _FRACTION = "Write it as a fraction: 0.001 is 0.1%."
 _ESTIMATES = ("estimate", "low", "high", "none")
 _MOST_BARS = 1_000_000
+_ABOVE_PAR = 1.02  # a token that is minted for one coin never stays above this
 # A supply that stays below the first, or passes the second, is not in the quote currency.
 _LEAST_SUPPLY, _MOST_SUPPLY = 1e3, 1e13
 
@@ -404,6 +405,13 @@ class Account(Settings):
                     "may be liquidated again and again. Lower --leverage or --capital."
                 )
                 break
+        if self.peg is not None and (usual := np.median(self.peg.value)) > _ABOVE_PAR:
+            found.append(
+                f"The peg is typically {usual:.3g}, as for a token whose rewards are in its price. "
+                f"One coin is sold short for each token, so {1 - 1 / usual:.0%} of the holding is "
+                "not hedged, and any staking yield counts twice. Give the token's exchange rate "
+                "as --peg-reference, and its yield as --staking."
+            )
         if max(self.spot_fee or 0, self.perp_fee or 0) > 0.01:
             found.append(f"A fee above 1% is unusual. {_FRACTION}")
         for name, mode in (("haircut", "spot"), ("transfer_delay", "venue")):

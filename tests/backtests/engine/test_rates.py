@@ -114,3 +114,14 @@ def test_treasury_bills_work_as_they_come(test_data, cli):
     assert cash["excess_return"] == approx(0, abs=1e-6)
     assert cash["by_year"]["2021"]["annual_return"] == approx(0.0004, abs=1e-4)
     assert cash["by_year"]["2023"]["annual_return"] == approx(0.0507, abs=5e-4)
+
+
+def test_open_interest_in_money_and_a_peg_above_par_are_doubted(synthetic):
+    def doubts(**values):
+        terms = {k: Series(k, synthetic.time[:1], np.array([v])) for k, v in values.items()}
+        return " ".join(backtest(synthetic, "hold", Account(**terms)).warnings)
+
+    wrong, right = doubts(open_interest=9e9, peg=1.16), doubts(open_interest=2e6, peg=0.99)
+    for words in ("give it in coins", "14% of the holding is not hedged"):
+        assert words in wrong
+        assert words not in right

@@ -197,3 +197,22 @@ def test_the_command(cli):
     assert "No trade" in after.out
     assert "synthetic" in after.out
     assert cli("explain", BOOK, "--position", "3").status == 2
+
+
+@pytest.mark.parametrize(
+    ("text", "coins"),
+    [
+        ('name,coins\na,"1,200.5"', 1200.5),
+        ("name;coins\na;1.200,5", 1200.5),
+        ("name;coins\na;0,125", 0.125),
+        ("name;coins\na;1,200", None),
+        ("name,coins\n", None),
+    ],
+)
+def test_a_spreadsheets_positions_are_read_only_where_they_are_clear(tmp_path, text, coins):
+    (path := tmp_path / "held.csv").write_text(text)
+    if coins is None:
+        with pytest.raises(InputError, match=r"not a number|empty"):
+            read_positions(path, ["a", "b"], 0)
+    else:
+        assert read_positions(path, ["a", "b"], 0).tolist() == [coins, 0]

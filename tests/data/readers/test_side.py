@@ -237,7 +237,6 @@ def test_figures_that_are_something_else(read, columns, problem):
 
 
 def test_a_token_that_accrues_is_a_peg_over_its_exchange_rate():
-    assert "14% of the holding is not hedged" in read_peg(table(price=1.16)).notes[-1]
     peg = read_peg(table(price=1.16 * 0.99), table(exchange_rate=1.16))
     np.testing.assert_allclose(peg.value, 0.99)
 

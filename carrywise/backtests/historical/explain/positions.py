@@ -20,6 +20,7 @@ _LAYOUTS = (
     "positions.csv."
 )
 _NAME, _COINS = ("market", "name"), ("coins", "position", "quantity", "qty")
+_EITHER = re.compile(r"-?[1-9]\d{0,2},\d{3}")
 _NOT_COINS = re.compile(r"notional|usd|value|share|weight|[$%]", re.IGNORECASE)
 
 
@@ -81,8 +82,8 @@ def _is_file(given: Any) -> bool:
 
 def _in_file(path: str, names: Sequence[str], now: int) -> Iterator[tuple[str | None, str]]:
     lines = _lines(path)
-    if not lines:
-        raise InputError(f"{path} is empty. {_LAYOUTS}")
+    if not any(_number(cell) is not None for line in lines for cell in line) and len(lines) < 2:
+        raise InputError(f"{path} is empty of positions. {_LAYOUTS}")
 
     def name_of(cell: str) -> str | None:
         # Our own files guard a name that a spreadsheet would run, and call a lone market's so.
@@ -128,7 +129,16 @@ def _lines(path: str) -> list[list[str]]:
         lines = list(csv.reader(StringIO(text, newline=""), delimiter=delimiter))
     except csv.Error as error:
         raise InputError(f"Cannot read {path}: {error}. {_LAYOUTS}") from None
-    return [cells for line in lines if any(cells := [cell.strip() for cell in line])]
+    return [cells for line in lines if any(cells := [_plain(cell.strip()) for cell in line])]
+
+
+def _plain(cell: str) -> str:
+    """A number without a spreadsheet's separators. 1,200 could be either, so it is left."""
+    if re.fullmatch(r"-?\d{1,3}(,\d{3})+\.\d+|-?\d{1,3}(,\d{3}){2,}", cell):
+        return cell.replace(",", "")
+    if re.fullmatch(r"-?(\d+|\d{1,3}(\.\d{3})+),\d+", cell) and not _EITHER.fullmatch(cell):
+        return cell.replace(".", "").replace(",", ".")
+    return cell
 
 
 def _number(value: Any) -> float | None:

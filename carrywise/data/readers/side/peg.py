@@ -20,8 +20,6 @@ from carrywise.data.series import Series
 from carrywise.errors import InputError
 from carrywise.units import show_time
 
-_ABOVE_PAR = 1.02  # a token that is minted for one coin never stays above this
-
 
 def read_peg(source: Any, reference: Any = None, **hints: Any) -> Series:
     """The staked token's price in coins: a series of ratios, or prices over the coin's own."""
@@ -47,14 +45,6 @@ def read_peg(source: Any, reference: Any = None, **hints: Any) -> Series:
             f"The peg in {peg.name} is typically {usual:.6g}, but {highest:.6g} for "
             f"{show_time(peg.time[peg.value.argmax()])}. Correct that cell, or empty it."
         )
-    if usual > _ABOVE_PAR:
-        note = (
-            f"The peg is typically {usual:.3g}, as for a token whose rewards are in its price. "
-            "Pass --staking 0, or they count twice. One coin is sold short for each token, so "
-            f"{1 - 1 / usual:.0%} of the holding is not hedged: to hedge it all, give the token's "
-            "exchange rate as --peg-reference, and its yield as --staking."
-        )
-        return Series(peg.name, peg.time, peg.value, (*peg.notes, note))
     return peg
 
 
