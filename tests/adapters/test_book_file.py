@@ -98,7 +98,7 @@ def test_a_bad_key_is_named_with_its_market(write, cli, more, words):
     ("change", "message"),
     [
         ({"rows": slice(None, None, 4)}, "'b' has bars of 4h, and 'a' of 1h"),
-        ({"later": "30d"}, "'b' begins.*'a' ends.*no time in common"),
+        ({"later": "30D"}, "'b' begins.*'a' ends.*no time in common"),
         ({"scale": 1.02}, "spot prices of 'b' and 'a'.*disagree"),
     ],
 )

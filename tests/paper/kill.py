@@ -6,8 +6,10 @@ pytest has threads.
 
 import multiprocessing
 import random
+import signal
 import sys
 from contextlib import suppress
+from itertools import count
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -31,6 +33,19 @@ def case(kind):
     )
 
 
+def telling(say, most):
+    """Waits for the kill after so many bars, so that a fast machine is killed as often."""
+    told = count(1)
+
+    def tell(notice):
+        if notice.kind in ("bar", "trade"):
+            say.send(notice)
+            if next(told) >= most:
+                signal.pause()
+
+    return tell
+
+
 def main(kind, journal):
     history, *settings, bounds = case(kind)
     chance, fork = random.Random(0), multiprocessing.get_context("fork")
@@ -38,7 +53,8 @@ def main(kind, journal):
         replay(history, Path(scratch, "warm.db"), *settings, start="2020-03-01", end="2020-03-02")
     while not (journal.exists() and status(journal).progress.finished):
         heard, say = fork.Pipe(duplex=False)
-        options = {"tell": say.send, **bounds}
+        bars = chance.randint(1, 4 if kind == "book" else 40)
+        options = {"tell": telling(say, bars + 3), **bounds}
         child = fork.Process(target=replay, args=(history, journal, *settings), kwargs=options)
         child.start()
         say.close()
@@ -47,7 +63,7 @@ def main(kind, journal):
             child.join(chance.uniform(0, 0.06))
         else:
             with suppress(EOFError):
-                for _ in range(chance.randint(1, 6 if kind == "book" else 40)):
+                for _ in range(bars):
                     heard.recv()
             child.join(chance.uniform(0, 0.002))
         child.kill()
