@@ -14,13 +14,14 @@ def connect(address: str, patience: float = PATIENCE) -> Iterator[Any]:
     """A client of the scheduler at `address`, once it has a worker."""
     try:
         from distributed import Client
+        from distributed.comm import normalize_address
     except ImportError:
         raise InputError(
             "--scheduler needs Dask. Install it with: pip install 'carrywise[dask]'"
         ) from None
     try:
-        # Given no address, Dask would start a cluster of its own.
-        client = Client(address.strip() or "tcp://", timeout=patience, set_as_default=False)
+        # Checked first: given no address Dask starts a cluster, and a bad one leaves a thread.
+        client = Client(normalize_address(address.strip()), timeout=patience, set_as_default=False)
     except (ValueError, TypeError):
         raise InputError(
             f"--scheduler '{address}' is not an address. Write it as tcp://HOST:8786."

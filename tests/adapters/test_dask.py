@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import socket
@@ -122,6 +123,7 @@ def test_an_absent_scheduler_is_reported():
         address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
         with pytest.raises(CarrywiseError, match="No Dask scheduler"), connect(address, 0.2):
             pass
+    gc.collect()  # or the failed client is closed later, in a thread that must not block
 
 
 def test_a_scheduler_without_workers_is_reported():
