@@ -80,7 +80,8 @@ def _install(draft: Path, folder: Path, kind: str) -> list[str]:
     written = {path.relative_to(new).as_posix(): _checksum(path) for path in files}
     listed = _listed(folder, written)
     ours = {name: total for name, total in listed.items() if _checksum(folder / name) == total}
-    others = {name: own for name, own in _kinds(folder).items() if kind and own not in ("", kind)}
+    earlier = _manifest(folder, "kinds") or {}
+    others = {name: own for name, own in earlier.items() if kind and own not in ("", kind)}
     lasting = {name: ours[name] for name in ours.keys() & {*_INPUTS, *others} - written.keys()}
     kinds = others | dict.fromkeys(written, kind)
     manifest = {"format_version": 1, "files": written | lasting, "kinds": kinds}
@@ -119,9 +120,7 @@ def _move_all(moves: list[tuple[Path, Path]]) -> None:
 
 def _listed(folder: Path, written: dict[str, str]) -> dict[str, str]:
     """The files that the last result left in a folder, with the checksums that they had."""
-    try:
-        listed = dict(json.loads((folder / MANIFEST).read_bytes())["files"])
-    except (OSError, ValueError, LookupError, TypeError):
+    if (listed := _manifest(folder, "files")) is None:
         listed = {name: _checksum(folder / name) for name in _unlisted(folder, written)}
     inside = folder.resolve()
     return {
@@ -132,12 +131,12 @@ def _listed(folder: Path, written: dict[str, str]) -> dict[str, str]:
     }
 
 
-def _kinds(folder: Path) -> dict[str, str]:
-    """The kind of result that each file in a folder belongs to."""
+def _manifest(folder: Path, key: str) -> dict[str, str] | None:
+    """By file, the checksums (`files`) or the kinds of result (`kinds`). None if unreadable."""
     try:
-        return dict(json.loads((folder / MANIFEST).read_bytes())["kinds"])
+        return dict(json.loads((folder / MANIFEST).read_bytes())[key])
     except (OSError, ValueError, LookupError, TypeError):
-        return {}
+        return None
 
 
 def _unlisted(folder: Path, written: dict[str, str]) -> list[str]:

@@ -14,7 +14,8 @@ from carrywise.errors import InputError
 from carrywise.strategy.policies.banded import Banded, Planner
 from carrywise.strategy.policies.base import Strategy, make_plan
 from carrywise.strategy.policies.baselines import HOLD_LOW, Threshold, hysteresis
-from carrywise.strategy.policies.context import Context, thin_history
+from carrywise.strategy.policies.book_context import thin_history
+from carrywise.strategy.policies.context import Context
 from carrywise.strategy.policies.feedback import PENALTIES, Feedback
 from carrywise.units import DAY, Floats, Ints
 
@@ -43,8 +44,7 @@ def orders_of(strategies: Sequence[Any], context: Context) -> list[tuple[Changes
         if (changes := together(group, context)) is None:
             parts += [_one(strategy, context) for strategy in group]
         else:
-            thin = thin_history(context.market, context.start, kind.name)
-            parts.append((changes, [] if kind is Threshold else thin))
+            parts.append((changes, [] if kind is Threshold else thin_history(context, kind.name)))
     return parts
 
 

@@ -18,8 +18,8 @@ from carrywise.strategy.estimation.forecast import PASSING_KAPPA, Dynamics, fore
 from carrywise.strategy.estimation.schedule import recall
 from carrywise.strategy.policies.allocation import Allocation
 from carrywise.strategy.policies.base import Band, Strategy
-from carrywise.strategy.policies.book_context import BookContext
-from carrywise.strategy.policies.context import Context, staking_spread, thin_history
+from carrywise.strategy.policies.book_context import BookContext, thin_history
+from carrywise.strategy.policies.context import Context, staking_spread
 from carrywise.strategy.policies.joint.allocation import joint_allocation
 from carrywise.strategy.policies.sizing import expected_growth, planned_lambda, redemption_buffers
 from carrywise.units import DAY, YEAR, Floats, Ints
@@ -71,7 +71,7 @@ class Banded(Strategy):
             refit.time: fit._asdict()
             for refit, fit in zip(context.refits, planner.fits, strict=True)
         }
-        warnings = thin_history(context.market, context.start, self.name)
+        warnings = thin_history(context, self.name)
         return Band(low, np.maximum(high, low), pace, 0.0, planner.signals(), fits, warnings)
 
     def allocation(self, book: Book, context: BookContext) -> Allocation:

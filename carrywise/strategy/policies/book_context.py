@@ -239,6 +239,17 @@ def open_context(
     return trading_context(market, account, start, end)
 
 
+def thin_history(context: AnyContext, strategy: str) -> list[str]:
+    """A warning, if a strategy's first fit has little to go on."""
+    history = context.start - int(context.market.time[0])
+    if history >= 90 * DAY:
+        return []
+    return [
+        f"{strategy}'s first fit rests on {history / DAY:.0f} days of history, so it is rough. "
+        "Set a later --start, or give more history."
+    ]
+
+
 def with_account(context: AnyContext, account: Account) -> AnyContext:
     """The same bars and the same fits, for another account."""
     account = account.starting(context.start)
@@ -251,4 +262,4 @@ def assumptions_of(context: AnyContext, given: Account | None) -> list[str]:
     """What a run rests on, impact and crowding apart. `given` is the account as asked for."""
     if isinstance(context, BookContext):
         return context.assumptions()
-    return (given or Account()).starting(context.start).assumptions(context.market)
+    return as_account(given).starting(context.start).assumptions(context.market)

@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from carrywise.data.book import Book
 from carrywise.data.market import Bars, Market
 from carrywise.errors import InputError, public
 from carrywise.strategy.account import Account, as_account
@@ -142,17 +141,6 @@ def staking_spread(context: Context, refit: Refit) -> float:
 def history_of(context: Any) -> dict[str, Any] | None:
     """What identifies the bars before trading, on which the first fits rest."""
     return context.market[: context.first].to_dict() if context.first else None
-
-
-def thin_history(market: Market | Book, start: int, strategy: str) -> list[str]:
-    """A warning, if a strategy's first fit has little to go on."""
-    history = start - int(market.time[0])
-    if history >= 90 * DAY:
-        return []
-    return [
-        f"{strategy}'s first fit rests on {history / DAY:.0f} days of history, so it is rough. "
-        "Set a later --start, or give more history."
-    ]
 
 
 def trading_context(

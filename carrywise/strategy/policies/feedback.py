@@ -23,8 +23,8 @@ from carrywise.strategy.estimation.fit import Fit, fit_at
 from carrywise.strategy.estimation.schedule import Refit
 from carrywise.strategy.policies.allocation import Allocation, equal_shares
 from carrywise.strategy.policies.base import Band, Strategy
-from carrywise.strategy.policies.book_context import BookContext
-from carrywise.strategy.policies.context import Context, staking_spread, thin_history
+from carrywise.strategy.policies.book_context import BookContext, thin_history
+from carrywise.strategy.policies.context import Context, staking_spread
 from carrywise.strategy.policies.general.book import joint_feedback
 from carrywise.strategy.policies.general.market import general_band
 from carrywise.strategy.policies.general.periods import Terms, recent_basis
@@ -235,7 +235,7 @@ class Feedback(Strategy):
             if self.regimes > 1 and len(getattr(self.model, "regimes", ())) < 2:
                 found.append("feedback's regimes=2 is not used, as its fixed model has one regime.")
         else:
-            found += thin_history(context.market, context.start, self.name)
+            found += thin_history(context, self.name)
         if self._terms().closing <= context.start:
             found.append("feedback's closing_date is before trading starts, so it stays flat.")
         return found

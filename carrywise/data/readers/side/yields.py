@@ -68,8 +68,7 @@ def _staking(sheet: Sheet, stamps: Stamps, hints: Hints) -> Values:
         raise _not_a_yield(sheet, column)
     sheet.refuse_stray(column, values, stamps.rows, least=1, times=100)
     refuse_change_of_unit(sheet, column, stamps, values, [(30, np.inf)], _ONE_UNIT)
-    # An APR is for a year, though it may be named for the day or the week that it was measured on.
-    period = None if set(words(name)) & {"apr", "apy"} else period_in(name)
+    period = _named_period(name)
     in_points, written = bool({"bp", "bps"} & set(words(name))), typical(np.abs(values))
     if period and not in_points and written >= 1 and written * YEAR / period > 25:
         period = None  # so large a figure is a year's, in percent, and only published that often
@@ -101,6 +100,11 @@ def _staking(sheet: Sheet, stamps: Stamps, hints: Hints) -> Values:
     if "apy" in words(name):
         values, note = np.log1p(values), f"{note} Its compounding is taken out."
     return Values(values, column, note)
+
+
+def _named_period(name: str) -> int | None:
+    """An APR is for a year, though it may be named for the day or week that it was measured on."""
+    return None if set(words(name)) & {"apr", "apy"} else period_in(name)
 
 
 def _which_period(sheet: Sheet, name: str, usual: float, role: str) -> InputError:
@@ -218,10 +222,8 @@ def _all_differ(values: Floats) -> bool:
 
 def _cash_period(sheet: Sheet, name: str, rates: Floats, is_sure: bool) -> int:
     """What a cash rate is for. A `daily_rate` may be a day's interest, or be published daily."""
-    period = None if {"apr", "apy"} & set(words(name)) else period_in(name)
-    if period in (None, YEAR):
+    if (period := _named_period(name) or YEAR) == YEAR:
         return YEAR
-    assert period is not None
     highest = np.nanmax(np.abs(rates)) * YEAR / period
     if highest < _HIGH_CASH_RATE:
         return period

@@ -8,8 +8,8 @@ from carrywise.data.book import by_market
 from carrywise.strategy.costs import Costs
 from carrywise.strategy.policies.allocation import Allocation, Holdings, rebalancing_rows
 from carrywise.strategy.policies.base import Band
-from carrywise.strategy.policies.book_context import BookContext
-from carrywise.strategy.policies.context import staking_spread, thin_history
+from carrywise.strategy.policies.book_context import BookContext, thin_history
+from carrywise.strategy.policies.context import staking_spread
 from carrywise.strategy.policies.joint import problem
 from carrywise.strategy.policies.joint.forecast import (
     Signals,
@@ -59,9 +59,7 @@ def joint_allocation(
             "passing_gain": passing,
             "horizon_days": horizon,
         },
-        warnings=by_market(
-            [(market, thin_history(own.market, own.start, name)) for market, own in owns if own]
-        ),
+        warnings=by_market([(market, thin_history(own, name)) for market, own in owns if own]),
     )
 
 
